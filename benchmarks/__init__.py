@@ -1,0 +1,1 @@
+"""Speed measurements, and the problems that they and the tests share."""

@@ -1,0 +1,32 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+
+import vujax as vu
+
+chex.set_n_cpu_devices(4)
+matplotlib.use("Agg")
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def _example_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, vu=vu)
+
+
+@pytest.fixture
+def strict():
+    """Make implicit dtype and rank promotion errors."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    yield
+    jax.clear_caches()

@@ -1,0 +1,179 @@
+"""The chain rule of Hare, Planiden and Sagastizábal (Theorem 4.3)."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._chain_rule.decomposition import Decomposition
+from vujax._chain_rule.span import Span, span
+from vujax._function import Function, exposing_aux, only_aux
+from vujax._linalg.arrays import Leaves, add, all_finite
+from vujax._outer.protocol import LocalModel
+from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._stack import Linearization, as_arrays
+from vujax._status import Status, first_failure
+
+
+class Local(Linearization):
+    """A function at one point, with the local model of each block."""
+
+    def __init__(self, f: Function, x: PyTree, args: tuple, tol: Array | float | None) -> None:
+        if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not tol >= 0)):
+            raise ValueError(f"tol must be a nonnegative scalar or None, got {tol!r}.")
+        super().__init__(f, x, args)
+        at = self.stack
+        self.tols = jax.lax.stop_gradient(self.tolerances(tol))
+        blocks = enumerate(zip(at.outers, at.ys, self.tols, strict=True))
+        self.models = {i: h.local_model(jax.lax.stop_gradient(y), t) for i, (h, y, t) in blocks}
+        self.constraints = {i: m for i, m in self.models.items() if at.outers[i].is_indicator}
+
+    def failures(self, *derivatives: Any) -> list[tuple[Array, Status]]:
+        """The checks after which every number would be wrong, for `first_failure`."""
+        finite = self.stack.is_finite() & all_finite(self.x)
+        tol_is_valid = jnp.all(jnp.array([jnp.all(tol >= 0) for tol in self.tols], bool))
+        return [
+            (~(self.stack.is_valid() & tol_is_valid), Status.BAD_PARAMETER),
+            (~finite, Status.NONFINITE),
+            (~self.stack.is_inside(self.tols), Status.OUTSIDE_DOMAIN),
+            (~all_finite(derivatives) & self.stack.inner_kink, Status.INNER_KINK),
+            (~all_finite(derivatives), Status.NONFINITE),
+        ]
+
+
+def _pull_each(at: Local, models: dict[int, LocalModel]) -> list[Leaves]:
+    """Jᵀḡ block by block, which is how the rank decision needs it too."""
+    return [at.pull({i: model.subgradient}) for i, model in models.items()]
+
+
+def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
+    """V_f = Jᵀ V_h, and the U-gradient is the part of Jᵀḡ that is orthogonal to it."""
+    if max_active is not None and not (isinstance(max_active, int) and max_active >= 1):
+        raise ValueError(
+            f"max_active must be a positive Python int or None, got {max_active!r}. It sets "
+            "array shapes, so under jit it must be static."
+        )
+    finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
+    v = span(at, at.models, max_active)
+    gradient = add(at.pull({}, smooth=True), *_pull_each(at, finite_terms))
+    u_gradient = v.subspace.project_out(gradient)
+    # A constraint's normal lies in V and has no natural size, so it would only add rounding above.
+    subgradient = add(gradient, *_pull_each(at, at.constraints))
+
+    normals = span(at, at.constraints, max_active) if finite_terms else v
+    failure = first_failure(
+        *at.failures(subgradient, jnp.where(v.finite, 0.0, jnp.nan)),
+        (~v.fits, Status.TOO_MANY_ACTIVE),
+    )
+    sound = failure == Status.OK
+    value = at.stack.finite_value()
+    has_value = sound | (failure == Status.TOO_MANY_ACTIVE) | (failure == Status.INNER_KINK)
+    result = Decomposition(
+        value=jnp.where(failure == Status.OUTSIDE_DOMAIN, jnp.inf, nan_unless(has_value, value)),
+        u_grad=at.layout.unflatten(nan_unless(sound, u_gradient)),
+        subgradient=at.layout.unflatten(nan_unless(sound, subgradient)),
+        dim_u=jnp.where(sound, at.layout.size - v.subspace.dim, -1),
+        dim_v=jnp.where(sound, v.subspace.dim, -1),
+        transversal=sound & v.independent,
+        status=first_failure(
+            (~sound, failure),
+            (at.stack.inner_kink, Status.INNER_KINK),
+            (~normals.independent, Status.DEGENERATE),
+        ),
+        _subspace=v.subspace,
+        _layout=at.layout,
+    )
+    return result, v
+
+
+@compiled
+def _decompose(
+    f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
+) -> Decomposition:
+    return chain_rule(Local(f, x, args, tol), max_active)[0]
+
+
+def decompose(
+    f: Function,
+    x: PyTree,
+    *args: Any,
+    tol: Array | float | None = None,
+    max_active: int | None = None,
+) -> Decomposition:
+    """Return the subspaces U and V of f at x, and the gradient of f on U.
+
+    Args:
+        f: The function.
+        x: The point, any pytree of real floating-point arrays.
+        *args: Passed on to every Φ. Arrays and floats are traced; anything else is static.
+        tol: What lies within it counts as tied or zero, in the units of Φ's output. By default
+            it is rounding, entry by entry, and on x itself only an exact zero is a zero.
+        max_active: A speed hint: the most pieces, zeros or eigenvalues that one term has tied at
+            once. A point with more gets the status `TOO_MANY_ACTIVE`.
+
+    Example:
+        >>> f = vu.compose(vu.Max(), lambda x: jnp.array([x[0] + x[1], -5 * x[0] + x[1]]))
+        >>> d = vu.decompose(f, jnp.zeros(2))
+        >>> print(d.dim_v, d.u_grad.round(9))
+        1 [0. 1.]
+    """
+    return _decompose(f, as_arrays(x), args, tol, max_active)
+
+
+@compiled
+def _value_and_u_grad(
+    f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
+) -> tuple[Array, tuple, PyTree]:
+    at = Local(f, x, args, tol)
+    d, _ = chain_rule(at, max_active)
+    return d.value, at.stack.aux, d.u_grad
+
+
+def value_and_u_grad(
+    f: Function,
+    *,
+    has_aux: bool = False,
+    tol: Array | float | None = None,
+    max_active: int | None = None,
+) -> Callable[..., tuple[Any, PyTree]]:
+    """Like `jax.value_and_grad`, with the U-gradient. It is NaN where `decompose` gives NaN.
+
+    With `has_aux`, Φ returns (output, aux) and the result is ((value, aux), gradient). If f has
+    several Φ, declare the one with `has_aux=True` too. The other options are those of `decompose`.
+
+    Example:
+        >>> print(*vu.value_and_u_grad(vu.L2Norm())(jnp.zeros(2)))
+        0.0 [0. 0.]
+    """
+    f = exposing_aux(f) if has_aux else f
+
+    def evaluate(x: PyTree, *args: Any) -> tuple[Any, PyTree]:
+        value, aux, gradient = _value_and_u_grad(f, as_arrays(x), args, tol, max_active)
+        return ((value, only_aux(aux)) if has_aux else value), gradient
+
+    return evaluate
+
+
+def u_grad(
+    f: Function,
+    *,
+    has_aux: bool = False,
+    tol: Array | float | None = None,
+    max_active: int | None = None,
+) -> Callable[..., PyTree]:
+    """Like `jax.grad`, with the U-gradient. The options are those of `value_and_u_grad`.
+
+    Example:
+        >>> print(vu.u_grad(vu.SumLargest(2))(jnp.array([3.0, 1.0, 1.0])))
+        [1.  0.5 0.5]
+    """
+    both = value_and_u_grad(f, has_aux=has_aux, tol=tol, max_active=max_active)
+
+    def evaluate(x: PyTree, *args: Any) -> PyTree:
+        value, gradient = both(x, *args)
+        return (gradient, value[1]) if has_aux else gradient
+
+    return evaluate

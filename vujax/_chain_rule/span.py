@@ -1,0 +1,151 @@
+"""V_f = Jᵀ V_h: pull back the enforced normals only, and orthonormalise them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._chain_rule.subspace import Subspace, direct_subspace
+from vujax._linalg.arrays import (
+    Leaves,
+    all_finite,
+    batch_max,
+    count,
+    divide,
+    every,
+    largest,
+    norm,
+    probe,
+    require_dense,
+)
+from vujax._linalg.gram_schmidt import Orthonormal, orthonormalize
+from vujax._outer.protocol import LocalModel
+from vujax._stack import Linearization
+
+# Few kinks are active at most points. With room for more rows than twice this many, a second
+# copy of the kernel with room for this many runs whenever it suffices.
+_FEW = 8
+# How many normals go through the backward pass at once, which bounds its memory.
+_AT_ONCE = 16
+
+
+class Span(NamedTuple):
+    """The span of some blocks' normals.
+
+    Row r is the `r - start`-th enforced equation of the block whose rows begin at `start`.
+    """
+
+    subspace: Subspace
+    rows: dict[int, tuple[int, int]]  # for each block that needs rows, their start and number
+    pivots: Array  # the row that each basis vector came from
+    sizes: Array  # what was left of it; it counts if this is above `Stack.rounding`
+    independent: Array  # whether all the normals are
+    fits: Array  # whether `max_active` held
+    finite: Array
+
+
+def normal(model: LocalModel, index: Array) -> Array:
+    """The gradient of the model's `index`-th enforced equation, or zero past the last."""
+    order = jnp.cumsum(model.enforced.ravel(), dtype=jnp.int32).reshape(model.enforced.shape)
+    chosen = model.enforced & (order == index + 1)
+    values, pull = jax.vjp(model.equations, model.point)
+    return pull(chosen.astype(values.dtype))[0]
+
+
+def _pulled_normals(at: Linearization, block: int, model: LocalModel, room: int) -> Leaves:
+    def some(start: Array | int, number: int) -> Leaves:
+        indices = start + jnp.arange(number, dtype=jnp.int32)
+        return jax.vmap(lambda index: at.pull({block: normal(model, index)}))(indices)
+
+    if room <= _AT_ONCE:
+        return some(0, room)
+
+    def fill(turn: Array, rows: Leaves) -> Leaves:
+        start = jnp.minimum(turn * _AT_ONCE, room - _AT_ONCE)
+        pairs = zip(rows, some(start, _AT_ONCE), strict=True)
+        return [jax.lax.dynamic_update_slice_in_dim(a, b, start, 0) for a, b in pairs]
+
+    turns = batch_max(-(-jnp.minimum(count(model.enforced), room) // _AT_ONCE))
+    empty = [jnp.zeros((room, *leaf.shape), leaf.dtype) for leaf in at.x]
+    return jax.lax.fori_loop(0, turns, fill, empty)
+
+
+def _unit_rows(at: Linearization, block: int, model: LocalModel, room: int) -> Leaves:
+    """The pulled-back normals, scaled so that their rounding errors are about one epsilon.
+
+    A coordinate's row is a row of J, accurate at any size. Other rows are differences, which
+    may be nothing but the rounding of the larger gradients that cancel in them.
+    """
+    rows = _pulled_normals(at, block, model, room)
+    sizes = jax.vmap(largest)(rows)
+    if not model.is_coordinatewise:
+        gradient = at.pull({block: model.subgradient})
+        sizes = jnp.maximum(sizes.max(), divide(largest(gradient), _total(model.subgradient)))
+        if (conditioning := model.conditioning()) is not None:
+            (direction,) = probe([model.subgradient])
+            drift = conditioning * largest(at.pull({block: direction})) / norm(direction)
+            sizes = jnp.maximum(sizes, drift)
+    scales = jnp.broadcast_to(divide(1, sizes), (room,))
+    return jax.vmap(lambda row, scale: [leaf * scale for leaf in row])(rows, scales)
+
+
+def _total(subgradient: Array) -> Array:
+    return jnp.sum(jnp.abs(subgradient))
+
+
+def _room(model: LocalModel, max_active: int | None) -> int:
+    most = model.enforced.size
+    return min(most, model.capacity(most if max_active is None else max_active))
+
+
+def span(at: Linearization, models: dict[int, LocalModel], max_active: int | None) -> Span:
+    """The span of Jᵀ V_h over the given blocks."""
+    subspace, direct = direct_subspace(at.x, models, at.stack.picks)
+    counts = {i: count(model.enforced) for i, model in models.items()}
+    rooms = {i: room for i in models if i not in direct and (room := _room(models[i], max_active))}
+    starts = {i: sum(rooms[j] for j in rooms if j < i) for i in rooms}
+    capacity = min(sum(rooms.values()), at.layout.size)
+    require_dense(
+        (sum(rooms.values()), at.layout.size),
+        "The normals of the kinks",
+        "Bound their number with max_active. vu.minimize, vu.min_norm_subgradient and "
+        "vu.value_and_prox_grad are matrix-free and need no such array.",
+    )
+
+    def within(limit: int) -> tuple[Orthonormal, Array]:
+        used = {i: min(room, limit) for i, room in rooms.items()}
+        blocks = [_unit_rows(at, i, models[i], room) for i, room in used.items()]
+        rows = jax.vmap(subspace.project_out)(jax.tree.map(lambda *a: jnp.concatenate(a), *blocks))
+        found = orthonormalize(rows, sum(counts[i] for i in rooms), at.stack.rounding)
+        places = jnp.concatenate([starts[i] + jnp.arange(used[i], dtype=jnp.int32) for i in used])
+        found = found._replace(pivots=places[found.pivots])
+        return jax.tree.map(functools.partial(_pad, capacity), found), all_finite(found.sizes)
+
+    pivots, sizes, finite = jnp.zeros(0, jnp.int32), jnp.zeros(0, at.layout.dtype), jnp.bool(True)
+    if rooms:
+        most = max(rooms.values())
+        if most <= 2 * _FEW:
+            (basis, pivots, sizes), finite = within(most)
+        else:
+            crowded = batch_max(~every(counts[i] <= _FEW for i in rooms))
+            branches = functools.partial(within, most), functools.partial(within, _FEW)
+            (basis, pivots, sizes), finite = jax.lax.cond(crowded, *branches)
+        subspace = subspace.replace(
+            basis=basis, dim=subspace.dim + count(sizes > at.stack.rounding)
+        )
+    capped = [m for i, m in models.items() if not (i in direct and m.is_coordinatewise)]
+    return Span(
+        subspace=subspace,
+        rows={i: (starts[i], rooms[i]) for i in rooms},
+        pivots=pivots,
+        sizes=sizes,
+        independent=subspace.dim == sum(counts.values()),
+        fits=every(m.multiplicity() <= max_active for m in capped if max_active is not None),
+        finite=finite,
+    )
+
+
+def _pad(length: int, array: Array) -> Array:
+    return jnp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))

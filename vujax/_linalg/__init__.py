@@ -1,0 +1,1 @@
+"""Linear algebra in fixed shapes, written to stay fast under `vmap`."""

@@ -1,0 +1,113 @@
+"""Small facts about arrays and lists of arrays, and the limit on dense ones."""
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Leaves: TypeAlias = list[Array]
+
+DENSE_LIMIT = 2**27
+
+
+def require_dense(shape: Sequence[int], what: str, instead: str) -> None:
+    """Refuse to build an array with more than `DENSE_LIMIT` entries."""
+    if math.prod(shape) > DENSE_LIMIT:
+        size = " × ".join(f"{n:,}" for n in shape)
+        raise ValueError(
+            f"{what} would be a dense {size} array, past the limit of {DENSE_LIMIT:,} entries. "
+            f"{instead}"
+        )
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def rounding(dtype: Any) -> float:
+    """The relative size that counts as rounding: 3e-13 in float64, 3e-6 in float32."""
+    return epsilon(dtype) ** 0.8
+
+
+def divide(numerator: Any, denominator: Array) -> Array:
+    """Divide, with zero as the result and the derivative where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def count(mask: Array, axis: int | None = None) -> Array:
+    return jnp.sum(mask, axis, dtype=jnp.int32)
+
+
+def every(flags: Iterable[Any]) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.all, flags), jnp.asarray(True))
+
+
+def all_finite(tree: Any) -> Array:
+    return every(map(jnp.isfinite, jax.tree.leaves(tree)))
+
+
+def add(*trees: Any) -> Any:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """The inner product of two pytrees."""
+    return sum(jax.tree.leaves(jax.tree.map(lambda p, q: jnp.sum(p * q), a, b)))
+
+
+def largest(tree: Any) -> Array:
+    """The largest magnitude in a pytree."""
+    sizes = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, sizes)
+
+
+def norm(tree: Any) -> Array:
+    """The Euclidean norm of a pytree, safe from overflow and underflow."""
+    size = jax.lax.stop_gradient(largest(tree))
+    unit = jax.tree.map(lambda leaf: leaf / jnp.where(size == 0, 1, size), tree)
+    return size * jnp.sqrt(jnp.where(size == 0, 1, dot(unit, unit)))
+
+
+def join(leaves: Sequence[Array]) -> Array:
+    """All entries as one vector."""
+    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+
+def split(vector: Array, shapes: Sequence[tuple[int, ...]]) -> Leaves:
+    """Undo `join`."""
+    pieces = jax.lax.split(vector.ravel(), [math.prod(shape) for shape in shapes])
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def probe(like: Sequence[Array], signed: bool = True) -> Leaves:
+    """A fixed vector in general position, with entries in [−1, 1] or else in [½, 1½]."""
+    result, start = [], 1
+    for leaf in like:
+        index = jnp.arange(leaf.size, dtype=jnp.uint32) + jnp.uint32(start % 2**32)
+        bits = index * jnp.uint32(0x9E3779B9)  # multiples of the golden ratio, modulo 1
+        if signed:
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+        uniform = (bits >> 8).astype(jnp.int32).astype(leaf.dtype).reshape(leaf.shape) / 2**24
+        result.append(2 * uniform - 1 if signed else uniform + 0.5)
+        start += leaf.size
+    return result
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """Return `value`, or under `vmap` its maximum over the batch, as one unbatched number.
+
+    A loop or a branch that it steers stays a plain one under `vmap`. JAX would otherwise run
+    both branches, and copy a loop's whole state at each turn to hold finished points still.
+    """
+    return value
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(value, 0, initial=0) if batched[0] else value), False

@@ -1,0 +1,69 @@
+"""Projections on simplices and the 1-norm ball.
+
+Each finds the support without derivatives and then applies the formula that holds on it, so the
+derivative is right at ties. Each is accurate for huge inputs, and ignores entries of −∞.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import batch_max, divide
+
+# Up to this length, comparing all pairs in one fused operation beats a loop.
+_ALL_PAIRS = 24
+
+
+def _level(y: Array, support: Array, total: Array | float) -> Array:
+    """The shift after which the entries on `support` sum to `total`."""
+    excess = jnp.sum(jnp.where(support, y, 0), -1, keepdims=True) - total
+    return divide(excess, jnp.sum(support, -1, dtype=y.dtype, keepdims=True))
+
+
+def _support(y: Array) -> Array:
+    """Where the projection is positive, for y whose largest entry is 0."""
+    if y.shape[-1] <= _ALL_PAIRS:
+        return jnp.sum(jnp.maximum(y[..., None, :] - y[..., None], 0), -1) < 1
+
+    def shrink(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        support = state[0] & (y > _level(y, state[0], 1.0))
+        return support, batch_max(jnp.any(support != state[0]))
+
+    # Michelot's method. Every turn but the last removes an entry, which bounds the loop.
+    return jax.lax.while_loop(lambda state: state[1], shrink, (y > -1, jnp.asarray(True)))[0]
+
+
+def project_simplex(y: Array) -> Array:
+    """The nearest point with nonnegative entries that sum to 1, along the last axis."""
+    y = jnp.maximum(y - jax.lax.stop_gradient(jnp.max(y, -1, keepdims=True)), -2)
+    support = _support(jax.lax.stop_gradient(y))
+    return jnp.where(support | jnp.isnan(y), y - _level(y, support, 1.0), 0)
+
+
+def project_l1_ball(y: Array) -> Array:
+    """The nearest point of the unit ball of the 1-norm, for a vector."""
+    return jnp.where(jnp.sum(jnp.abs(y)) <= 1, y, jnp.sign(y) * project_simplex(jnp.abs(y)))
+
+
+def project_capped_simplex(y: Array, total: Array | int) -> Array:
+    """The nearest vector with entries in [0, 1] that sum to the whole number `total`."""
+    ordered = jnp.sort(jax.lax.stop_gradient(y))
+    pivot = ordered[y.size - total]
+    y, ordered = jnp.clip(y - pivot, -2, 2), jnp.clip(ordered - pivot, -2, 2)
+    goal = jnp.asarray(total).astype(y.dtype)
+
+    # The sum of clip(y − level, 0, 1) falls as the level rises, linearly between these corners.
+    corners = jnp.sort(jnp.concatenate([ordered - 1, ordered]))
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) // 2
+        enough = jnp.sum(jnp.clip(ordered - corners[middle], 0, 1)) >= goal
+        return jnp.where(enough, middle, bracket[0]), jnp.where(enough, bracket[1], middle)
+
+    start = jnp.int32(0), jnp.int32(corners.size - 1)
+    low, high = jax.lax.fori_loop(0, corners.size.bit_length(), bisect, start)
+    between = (corners[low] + corners[high]) / 2
+    full = y >= between + 1
+    free = (y > between) & ~full
+    level = _level(y, free, goal - jnp.sum(full, dtype=y.dtype))
+    return jnp.where(free | jnp.isnan(y), y - level, full.astype(y.dtype))

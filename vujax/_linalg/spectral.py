@@ -1,0 +1,86 @@
+"""Functions of a matrix's eigenvalues or singular values, with derivatives that hold at ties.
+
+A `Threshold` maps the values and one parameter to new values, and flags those that it moves with
+slope 1; the others it holds flat. The flags give the divided differences of close values, which
+the derivatives of `eigh` and `svd` would get by dividing by a vanishing gap.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import divide
+
+Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def excess(values: Array, level: Array) -> tuple[Array, Array]:
+    """The `Threshold` max(values − level, 0)."""
+    return jnp.where(values <= level, 0, values - level), values > level
+
+
+def _slopes(values: Array, mapped: Array, sloped: Array) -> Array:
+    """The divided differences of `mapped` over `values`."""
+    secant = divide(mapped[:, None] - mapped[None], values[:, None] - values[None])
+    alike = sloped[:, None] == sloped[None]
+    return jnp.where(alike, sloped[:, None].astype(values.dtype), jnp.clip(secant, 0, 1))
+
+
+def _with_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(len(diagonal), dtype=bool), diagonal[None], matrix)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def map_eigenvalues(threshold: Threshold, matrix: Array, parameter: Array) -> Array:
+    """Apply `threshold` to the eigenvalues of the symmetric part of `matrix`."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return (vectors * threshold(values, parameter)[0][None]) @ vectors.T
+
+
+@map_eigenvalues.defjvp
+def _eigenvalue_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(primals[0])
+    turned = symmetric(vectors.T @ tangents[0] @ vectors)
+    mapped, diagonal, sloped = jax.jvp(
+        threshold, (values, primals[1]), (jnp.diagonal(turned), tangents[1]), has_aux=True
+    )
+    change = _with_diagonal(_slopes(values, mapped, sloped) * turned, diagonal)
+    return (vectors * mapped[None]) @ vectors.T, vectors @ change @ vectors.T
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def map_singular_values(threshold: Threshold, matrix: Array, parameter: Array) -> Array:
+    """Apply `threshold`, which must keep 0 at 0, to the singular values of `matrix`."""
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return (left * threshold(values, parameter)[0][None]) @ right
+
+
+@map_singular_values.defjvp
+def _singular_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
+    tangent = tangents[0]
+    turned = left.T @ tangent @ right.T
+    mapped, diagonal, sloped = jax.jvp(
+        threshold, (values, primals[1]), (jnp.diagonal(turned), tangents[1]), has_aux=True
+    )
+    sums = values[:, None] + values[None]
+    at_zero = sloped[None].astype(values.dtype)
+    turning = jnp.where(sums == 0, at_zero, divide(mapped[:, None] + mapped[None], sums))
+    change = _slopes(values, mapped, sloped) * symmetric(turned) + turning * (turned - turned.T) / 2
+    result = left @ _with_diagonal(change, diagonal) @ right
+
+    # The part of the tangent that the thin factors of a rectangular matrix do not span.
+    ratio = jnp.diagonal(turning)
+    if len(left) > len(values):
+        result += ((tangent @ right.T - left @ turned) * ratio[None]) @ right
+    elif right.shape[1] > len(values):
+        result += (left * ratio[None]) @ (left.T @ tangent - turned @ right)
+    return (left * mapped[None]) @ right, result

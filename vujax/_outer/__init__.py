@@ -1,0 +1,1 @@
+"""The outer functions h: the protocol, then one file for each family."""

@@ -1,0 +1,183 @@
+"""Sums of Euclidean norms over groups of entries."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vujax._linalg.arrays import count, divide
+from vujax._outer.protocol import LocalModel, OuterFunction, SupportFunction, nearest
+from vujax._pytree import PyTree, static
+
+
+class SumOfNorms(SupportFunction):
+    """Σ ‖y_group‖. A subclass says what the groups are."""
+
+    def sums(self, y: Array) -> Array:
+        """The sum over each group."""
+        raise NotImplementedError
+
+    def maxima(self, y: Array) -> Array:
+        """The maximum over each group."""
+        raise NotImplementedError
+
+    def spread(self, values: Array, shape: tuple[int, ...]) -> Array:
+        """Give each entry its group's value, or zero if it is in no group."""
+        raise NotImplementedError
+
+    def largest_group(self, shape: tuple[int, ...]) -> int:
+        raise NotImplementedError
+
+    def norms(self, y: Array) -> Array:
+        """Each group's norm, safe from underflow, and with derivative zero at zero."""
+        size = jax.lax.stop_gradient(self.maxima(jnp.abs(y)))
+        squares = self.sums(divide(y, self.spread(size, y.shape)) ** 2)
+        return size * jnp.sqrt(jnp.where(size == 0, 1, squares))
+
+    def value(self, y: Array) -> Array:
+        return jnp.sum(self.norms(y))
+
+    def project_dual(self, s: Array) -> Array:
+        norms = self.norms(s)
+        return s * self.spread(jnp.where(norms <= 1, 1, divide(1, norms)), s.shape)
+
+    def prox(self, y: Array, step: Array | float) -> Array:
+        norms = self.norms(y)
+        removed = jnp.where((norms <= step) & (step > 0), 1, divide(step, norms))
+        return y * (1 - self.spread(removed, y.shape))
+
+    def local_model(self, y: Array, tol: Array) -> "NormModel":
+        norms = self.norms(y)
+        zero = norms <= self.maxima(tol)
+        direction = y * self.spread(jnp.where(zero, 0, divide(1, norms)), y.shape)
+        entries = self.spread(zero, y.shape)
+        return NormModel(direction, entries, entries, nearest(norms, ~zero), zero, self)
+
+
+class NormModel(LocalModel):
+    """The groups flagged in `zero` vanish, and the norms of the others are smooth."""
+
+    zero: Array
+    outer: SumOfNorms
+
+    is_coordinatewise: ClassVar[bool] = True
+
+    def equations(self, y: Array) -> Array:
+        return y
+
+    def project(self, s: Array) -> Array:
+        return jnp.where(self.enforced, self.outer.project_dual(s), self.subgradient)
+
+    def lagrangian(self, s: Array, y: Array) -> Array:
+        linear = jnp.sum(jnp.where(self.enforced, s * y, 0))
+        return linear + self.outer.value(jnp.where(self.enforced, 0, y))
+
+    def project_v(self, w: Array) -> Array:
+        return jnp.where(self.enforced, w, 0)
+
+    def multiplicity(self) -> Array:
+        return count(self.zero)
+
+    def capacity(self, max_active: int) -> int:
+        return max_active * self.outer.largest_group(self.enforced.shape)
+
+
+class L2Norm(SumOfNorms):
+    """The Euclidean norm. With `axis`, the norms along it, summed: the group lasso.
+
+    Example:
+        >>> y = jnp.array([[3.0, 4.0], [0.0, 12.0]])
+        >>> print(vu.L2Norm()(y).round(9), vu.L2Norm(axis=1)(y))
+        13.0 17.0
+    """
+
+    axis: int | tuple[int, ...] | None = static(default=None)
+
+    def blocks(self, y: PyTree) -> list[tuple[OuterFunction, list]]:
+        return super().blocks(y) if self.axis is None else [(self, [a]) for a in jax.tree.leaves(y)]
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        axes = () if self.axis is None else np.atleast_1d(self.axis)
+        if any(not -len(shape) <= axis < len(shape) for axis in axes):
+            raise ValueError(f"{self!r} got an array of shape {shape}, which has no such axis.")
+
+    def sums(self, y: Array) -> Array:
+        return jnp.sum(y, self.axis, keepdims=True)
+
+    def maxima(self, y: Array) -> Array:
+        return jnp.max(y, self.axis, keepdims=True, initial=0)
+
+    def spread(self, values: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(values, shape)
+
+    def largest_group(self, shape: tuple[int, ...]) -> int:
+        axes = range(len(shape)) if self.axis is None else np.atleast_1d(self.axis)
+        return math.prod(shape[axis] for axis in axes)
+
+
+class GroupNorm(SumOfNorms):
+    """The sum of the Euclidean norms of groups of entries, which may differ in size.
+
+    Args:
+        groups: One integer label for each entry, or one list of indices for each group, into the
+            flattened input. An entry that is in no list, or has a negative label, is free.
+
+    Example:
+        >>> y = jnp.array([3.0, 4.0, -2.0])
+        >>> print(vu.GroupNorm([0, 0, 1])(y), vu.GroupNorm([[0, 1], [2]])(y))
+        7.0 7.0
+    """
+
+    _labels: bytes = static(repr=False)  # as bytes, they hash once and are no leaf
+    _count: int = static()
+    _labels_every_entry: bool = static(repr=False)
+
+    def __init__(self, groups: Sequence[int] | Sequence[Sequence[int]] | Any) -> None:
+        if len(groups) == 0:
+            raise ValueError("groups is empty. Give one label an entry, or lists of indices.")
+        by_label = np.ndim(groups[0]) == 0
+        given = np.asarray(groups) if by_label else np.concatenate([np.ravel(g) for g in groups])
+        if given.dtype.kind not in "iu":
+            raise TypeError("groups must hold integers, and no group may be empty.")
+        if by_label:
+            labels = np.unique(given, return_inverse=True)[1] - len(np.unique(given[given < 0]))
+        elif given.min() < 0 or len(np.unique(given)) < len(given):
+            raise ValueError(
+                "The indices in groups must be nonnegative and must not repeat. For groups that "
+                "overlap, add several GroupNorm terms."
+            )
+        else:
+            labels = np.full(given.max() + 1, -1)
+            labels[given] = np.repeat(np.arange(len(groups)), [np.size(g) for g in groups])
+        number = max(int(labels.max()) + 1, 0)
+        packed = np.where(labels < 0, number, labels).astype(np.int32).tobytes()
+        vars(self).update(_labels=packed, _count=number, _labels_every_entry=by_label)
+
+    def _segments(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Each entry's group. Free entries get the number after the last group's."""
+        labels = np.frombuffer(self._labels, np.int32)
+        return np.pad(labels, (0, math.prod(shape) - len(labels)), constant_values=self._count)
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        given, size = len(np.frombuffer(self._labels, np.int32)), math.prod(shape)
+        if given > size or (self._labels_every_entry and given < size):
+            raise ValueError(
+                f"groups covers {given} entries, but the input, of shape {shape}, has {size}. "
+                "Give one label an entry, or one list of indices a group."
+            )
+
+    def sums(self, y: Array) -> Array:
+        return jax.ops.segment_sum(y.ravel(), self._segments(y.shape), self._count)
+
+    def maxima(self, y: Array) -> Array:
+        return jax.ops.segment_max(y.ravel(), self._segments(y.shape), self._count)
+
+    def spread(self, values: Array, shape: tuple[int, ...]) -> Array:
+        return jnp.pad(values, (0, 1))[self._segments(shape)].reshape(shape)
+
+    def largest_group(self, shape: tuple[int, ...]) -> int:
+        return int(np.bincount(self._segments(shape))[: self._count].max(initial=0))

@@ -1,0 +1,136 @@
+"""Frozen dataclasses that are pytrees, and a `jit` that lets any argument through."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree: TypeAlias = Any
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that belongs to a pytree's structure, such as an axis.
+
+    It must be hashable, and changing it recompiles. `options` go to `dataclasses.field`.
+
+    Example:
+        >>> class Top(vu.OuterFunction):
+        ...     k: int = vu.static(default=1)
+    """
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+class Module:
+    """Every subclass is a frozen dataclass and a pytree."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        moving = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(self: Module) -> tuple[list, tuple]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in moving]
+            return children, tuple(getattr(self, name) for name in fixed)
+
+        def unflatten(structure: tuple, children: Any) -> Module:
+            # JAX rebuilds pytrees around placeholders, which a constructor would reject.
+            self = object.__new__(cls)
+            vars(self).update(zip(fixed + moving, (*structure, *children), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+
+class _Opaque(Module):
+    """A callable as a pytree with no leaves, compared by identity if it has no hash."""
+
+    function: Callable = static()
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
+def as_pytree(function: Callable) -> Callable:
+    """Make `function` fit to be a field. A callable pytree keeps its arrays as leaves."""
+    if not callable(function):
+        raise TypeError(f"Expected a function of (x, *args), got {type(function).__name__}.")
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    return _Opaque(function if function.__hash__ is not None else function.__call__)
+
+
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf is traced when it enters compiled code."""
+    return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float | complex)
+
+
+class _ById:
+    """Stands in for an unhashable argument in the compilation cache."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ById) and other.value is self.value
+
+
+class Packed(Module):
+    """Any pytree, with everything but its arrays and floats moved into the structure."""
+
+    data: list
+    rest: tuple = static()
+    treedef: Any = static()
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Packed":
+        leaves, treedef = jax.tree.flatten(tree)
+        rest = (None if is_data(a) else a if a.__hash__ else _ById(a) for a in leaves)
+        return cls([a if is_data(a) else None for a in leaves], tuple(rest), treedef)
+
+    def unpack(self) -> PyTree:
+        rest = (a.value if isinstance(a, _ById) else a for a in self.rest)
+        leaves = [b if a is None else a for a, b in zip(self.data, rest, strict=True)]
+        return self.treedef.unflatten(leaves)
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """Compile `function`, tracing arrays and floats and holding other arguments fixed.
+
+    Products run at full precision, Φ's too: a GPU's TF32 merges rows that differ by 2⁻¹².
+    """
+
+    @jax.jit
+    @functools.wraps(function, updated=(), assigned=("__name__", "__qualname__"))
+    def run(packed: Packed) -> T:
+        args, kwargs = packed.unpack()
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return functools.wraps(function)(lambda *args, **kwargs: run(Packed.of((args, kwargs))))
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def nan_unless(condition: jax.Array, tree: T) -> T:
+    """Return `tree`, or NaN in its shape."""
+    return jax.tree.map(lambda a: jnp.where(condition, a, jnp.nan), tree)

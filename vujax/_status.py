@@ -1,0 +1,101 @@
+"""What can go wrong at a point, and what to do about it."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """The outcome at one point. Results hold it as an integer array, one entry a point.
+
+    Example:
+        >>> d = vu.decompose(vu.L1Norm(), jnp.array([jnp.nan, 1.0]))
+        >>> vu.Status(int(d.status)).name
+        'NONFINITE'
+    """
+
+    OK = 0
+    NONFINITE = 1
+    OUTSIDE_DOMAIN = 2
+    TOO_MANY_ACTIVE = 3
+    DEGENERATE = 4
+    INNER_KINK = 5
+    BAD_PARAMETER = 6
+    NO_TRACK = 7
+    MAX_STEPS = 8
+    STALLED = 9
+    UNBOUNDED = 10
+    INFEASIBLE = 11
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Nothing went wrong.",
+    Status.NONFINITE: (
+        "x, Φ(x) or a derivative of Φ is NaN or infinite. Check the inputs, and that Φ is smooth "
+        "at x: vu.find_kinks lists the operations that are not."
+    ),
+    Status.OUTSIDE_DOMAIN: (
+        "The point is outside the set of an indicator term, where f is infinite. Move it into "
+        "the set, or raise tol if it is out by rounding only."
+    ),
+    Status.TOO_MANY_ACTIVE: (
+        "A term has more ties or zeros than max_active. Raise max_active or leave it out."
+    ),
+    Status.DEGENERATE: (
+        "The normals of the active constraints are dependent, so the chain rule may give too "
+        "large a U. Remove redundant constraints; vu.is_nondegenerate tells whether it holds."
+    ),
+    Status.INNER_KINK: (
+        "The point sits on a kink inside Φ, which the chain rule does not cover. vu.find_kinks "
+        "names it: move off it, smooth it, or rewrite it as an outermost convex term."
+    ),
+    Status.BAD_PARAMETER: (
+        "A weight is negative or NaN, or another parameter of an outer function is out of "
+        "range, so the term is not convex. Check the values passed under jit."
+    ),
+    Status.NO_TRACK: (
+        "Newton's method found no point on the active manifold. Take a shorter u. If short ones "
+        "fail too, f has no fast track here: see Decomposition.transversal."
+    ),
+    Status.MAX_STEPS: (
+        "The step limit came before the certificate. Raise max_steps, or go on from this point."
+    ),
+    Status.STALLED: (
+        "No step lowers f, yet the point is not certified stationary. Check that Φ is smooth "
+        "(vu.find_kinks), use float64, rescale the variables, or raise tol."
+    ),
+    Status.UNBOUNDED: "f seems to fall without bound. Check its signs, or add a constraint.",
+    Status.INFEASIBLE: (
+        "The constraints are violated and no nearby point violates them less. Check that they "
+        "can all hold; if they are not convex, try another start."
+    ),
+}
+
+
+def first_failure(*checks: tuple[jax.Array | bool, Status | jax.Array]) -> jax.Array:
+    """Return the status of the first check whose condition holds, or OK."""
+    status = jnp.int32(Status.OK)
+    for failed, cause in reversed(checks):
+        status = jnp.where(failed, jnp.int32(cause), status)
+    return status
+
+
+def check(status: jax.Array) -> None:
+    """Raise a `ValueError` that explains every status other than OK."""
+    if isinstance(status, jax.core.Tracer):
+        raise TypeError("check() needs concrete values. Call it outside jit, or read .status.")
+    codes = np.asarray(status)
+    lines = []
+    for cause in map(Status, np.unique(codes[codes != Status.OK])):
+        found = np.argwhere(codes == cause)
+        place = f" at {len(found)} of {codes.size} points, first at {found[0]}" * (codes.ndim > 0)
+        lines.append(f"{cause.name}{place}: {cause.message}")
+    if lines:
+        raise ValueError("\n".join(lines))
