@@ -30,3 +30,7 @@ from vujax._outer.singular_values import NuclearNorm as NuclearNorm
 from vujax._outer.singular_values import SpectralNorm as SpectralNorm
 from vujax._pytree import static as static
 from vujax._status import Status as Status
+from vujax._tracing import *  # noqa: F403
+from vujax._geometry import *  # noqa: F403
+from vujax._outer import *  # noqa: F403
+from vujax._chain_rule import *  # noqa: F403

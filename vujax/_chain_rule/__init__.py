@@ -1,1 +1,1 @@
-"""The chain rule for U and the U-gradient: the kernel, its result, and batching."""
+__all__: list[str] = []

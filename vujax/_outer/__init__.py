@@ -1,1 +1,1 @@
-"""The outer functions h: the protocol, then one file for each family."""
+__all__: list[str] = []
