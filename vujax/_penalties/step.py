@@ -1,0 +1,105 @@
+"""One proximal gradient step, as updates to add to the parameters."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._function import Function
+from vujax._linalg.arrays import every, norm
+from vujax._outer.euclidean import SumOfNorms
+from vujax._outer.protocol import OuterFunction
+from vujax._penalties.groups import shrink_groups
+from vujax._penalties.terms import Terms, Visible
+from vujax._pytree import Packed, PyTree, compiled
+from vujax._stack import Layout, stack
+
+
+def _sharded_like_params(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Compile a function of (params, ...) whose result is laid out over devices as they are.
+
+    On a mesh with explicit axes, a term that joins or factorises leaves would have to say how.
+    That is left to the compiler here.
+    """
+
+    @compiled
+    @functools.wraps(function)
+    def run(params: PyTree, *args: PyTree) -> PyTree:
+        shardings = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, params)
+        meshes = [s.mesh for s in jax.tree.leaves(shardings) if s.mesh.explicit_axes]
+        if not meshes:
+            return function(params, *args)
+        mesh = meshes[0]
+        return jax.sharding.auto_axes(
+            lambda packed: function(*packed.unpack()),
+            axes=mesh.explicit_axes,
+            out_sharding=jax.tree.map(lambda s: s.update(mesh=mesh), shardings),
+        )(Packed.of((params, *args)))
+
+    return run
+
+
+@_sharded_like_params
+def smooth_gradient(params: PyTree, penalty: Function) -> PyTree:
+    """The gradient of the penalty's smooth terms, in the working dtype."""
+    layout = Layout.of(params)
+    gradient = jax.grad(lambda x: stack(Visible(penalty), layout, (), x).smooth)
+    return layout.treedef.unflatten(gradient(layout.flatten(params)))
+
+
+@_sharded_like_params
+def proximal_updates(
+    params: PyTree, penalty: Function, direction: PyTree, metric: PyTree, rate: Array | float
+) -> PyTree:
+    """z − params, where z minimises h(z) + Σ metricᵢ (zᵢ − yᵢ)² / (2 rate), in the working dtype.
+
+    h is the penalty's nonsmooth part, and y = params − rate · direction. A zero of z gives the
+    update −params, which cancels exactly in any dtype.
+    """
+    layout = Layout.of(params)
+    x, directions, metrics = map(layout.flatten, (params, direction, metric))
+    at = stack(Visible(penalty), layout, (), x)
+    terms = Terms(at, layout)
+    valid = at.is_valid() & every(box.lower <= box.upper for box in terms.boxes.values())
+    rate = jnp.where(valid & (rate >= 0), rate, jnp.nan).astype(layout.dtype)
+
+    moves = [-rate * d for d in directions]
+    steps = [_step(rate, m) for m in metrics]
+    z = [a + move for a, move in zip(x, moves, strict=True)]
+    # Shrinking a group keeps the signs of its entries, so it may follow the entrywise kinks.
+    for i, entrywise in terms.entrywise.items():
+        z[i] = entrywise.prox(z[i], steps[i])
+    for pick, members in terms.coupled.items():
+        for weight, h in members:
+            if isinstance(h, SumOfNorms):
+                block = shrink_groups(
+                    h, pick.take(z), weight * pick.take(steps), terms.box(pick, x)
+                )
+            else:
+                parts = map(pick.take, (x, directions, metrics))
+                block = _in_scalar_metric(h, weight, rate, *parts)
+            z = pick.put(z, block)
+
+    for i in terms.leaves:
+        box = terms.boxes.get(i)
+        moves[i] = z[i] - x[i] if box is None else box.update(x[i], z[i], layout.dtypes[i])
+    return layout.treedef.unflatten(moves)
+
+
+def _step(rate: Array, metric: Array) -> Array:
+    """rate / metric, kept finite where no gradient has been seen yet."""
+    return rate / jnp.maximum(metric, math.sqrt(jnp.finfo(metric.dtype).tiny))
+
+
+def _in_scalar_metric(
+    h: OuterFunction, weight: Array | float, rate: Array, x: Array, direction: Array, metric: Array
+) -> Array:
+    """The step with the metric's root mean square for the gradient and for the prox alike."""
+    step = _step(rate, norm(metric) / math.sqrt(metric.size))
+    y = x - step * metric * direction
+    z = h.prox(y, weight * step)
+    # A factorisation would add rounding even when the step is zero.
+    return z if h.is_indicator else jnp.where(weight * step == 0, y, z)
