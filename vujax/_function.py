@@ -171,6 +171,7 @@ class Separable(Function):
     functions: PyTree
 
     def parts(self, x: PyTree, *args: Any) -> Parts:
+        treedef: Any
         functions, treedef = jax.tree.flatten(self.functions, _is_function_or_none)
         try:
             pieces = treedef.flatten_up_to(x)

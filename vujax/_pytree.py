@@ -1,5 +1,6 @@
 """Frozen dataclasses that are pytrees, and a `jit` that lets any argument through."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -26,27 +27,52 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+@functools.cache
+def _register(cls: type) -> None:
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    moving = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(self: Any) -> tuple[list, tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in moving]
+        return children, tuple(getattr(self, name) for name in fixed)
+
+    def unflatten(structure: tuple, children: Any) -> Any:
+        # JAX rebuilds pytrees around placeholders, which a constructor would reject.
+        self: Any = object.__new__(cls)
+        vars(self).update(zip(fixed + moving, (*structure, *children), strict=True))
+        return self
+
+    with contextlib.suppress(ValueError):  # its author has registered it
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 class Module:
-    """Every subclass is a frozen dataclass and a pytree."""
+    """Every subclass is a frozen dataclass and a pytree, also if its author makes it one again."""
 
     def __init_subclass__(cls) -> None:
+        declared = {k: v for k, v in vars(cls).items() if isinstance(v, dataclasses.Field)}
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        moving = [field.name for field in fields if field.name not in fixed]
+        # A second `dataclass` decorator must find the fields, and no guards of its own kind.
+        del cls.__setattr__, cls.__delattr__
+        for name, field in declared.items():
+            if field.init:
+                setattr(cls, name, field)
 
-        def flatten(self: Module) -> tuple[list, tuple]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in moving]
-            return children, tuple(getattr(self, name) for name in fixed)
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Not at the definition, since JAX would then refuse a decorator that registers it.
+        _register(cls)
+        return super().__new__(cls)
 
-        def unflatten(structure: tuple, children: Any) -> Module:
-            # JAX rebuilds pytrees around placeholders, which a constructor would reject.
-            self = object.__new__(cls)
-            vars(self).update(zip(fixed + moving, (*structure, *children), strict=True))
-            return self
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(
+            f"Cannot set {name}: {type(self).__name__} is a frozen dataclass. Annotate its "
+            "parameters as fields in place of writing __init__, and change them with .replace()."
+        )
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""

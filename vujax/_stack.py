@@ -77,6 +77,7 @@ class Layout(NamedTuple):
         """The leaves of something shaped like x."""
         if jax.tree.structure(tree) != self.treedef:
             tree = as_arrays(tree)
+        treedef: Any
         leaves, treedef = jax.tree.flatten(tree)
         shapes = tuple(map(np.shape, leaves))
         if (treedef, shapes) != (self.treedef, self.shapes):

@@ -57,8 +57,8 @@ _MESSAGES = {
         "names it: move off it, smooth it, or rewrite it as an outermost convex term."
     ),
     Status.BAD_PARAMETER: (
-        "A weight is negative or NaN, or another parameter of an outer function is out of "
-        "range, so the term is not convex. Check the values passed under jit."
+        "A weight or tol is negative or NaN, or another parameter of an outer function is out "
+        "of range. Check their values: under jit they cannot raise an error."
     ),
     Status.NO_TRACK: (
         "Newton's method found no point on the active manifold. Take a shorter u. If short ones "

@@ -1,6 +1,7 @@
 """V_f = Jᵀ V_h: pull back the enforced normals only, and orthonormalise them."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from vujax._chain_rule.subspace import Subspace, direct_subspace
 from vujax._linalg.arrays import (
     Leaves,
+    add,
     all_finite,
     batch_max,
     count,
@@ -22,6 +24,7 @@ from vujax._linalg.arrays import (
 )
 from vujax._linalg.gram_schmidt import Orthonormal, orthonormalize
 from vujax._outer.protocol import LocalModel
+from vujax._pytree import T
 from vujax._stack import Linearization
 
 # Few kinks are active at most points. With room for more rows than twice this many, a second
@@ -29,6 +32,8 @@ from vujax._stack import Linearization
 _FEW = 8
 # How many normals go through the backward pass at once, which bounds its memory.
 _AT_ONCE = 16
+# Up to this length, a row's norm is within a factor of 8 of its largest entry.
+_SHORT = 64
 
 
 class Span(NamedTuple):
@@ -54,21 +59,28 @@ def normal(model: LocalModel, index: Array) -> Array:
     return pull(chosen.astype(values.dtype))[0]
 
 
-def _pulled_normals(at: Linearization, block: int, model: LocalModel, room: int) -> Leaves:
-    def some(start: Array | int, number: int) -> Leaves:
+def _size(row: Leaves) -> Array:
+    """The norm, or for a short row the largest entry, which is cheaper and near enough."""
+    return largest(row) if sum(leaf.size for leaf in row) <= _SHORT else norm(row)
+
+
+def _each_normal(model: LocalModel, room: int, function: Callable[[Array], T]) -> T:
+    """Stack `function` of the first `room` normals. Past the last normal it must give zeros."""
+
+    def some(start: Array | int, number: int) -> T:
         indices = start + jnp.arange(number, dtype=jnp.int32)
-        return jax.vmap(lambda index: at.pull({block: normal(model, index)}))(indices)
+        return jax.vmap(lambda index: function(normal(model, index)))(indices)
 
     if room <= _AT_ONCE:
         return some(0, room)
 
-    def fill(turn: Array, rows: Leaves) -> Leaves:
+    def fill(turn: Array, rows: T) -> T:
         start = jnp.minimum(turn * _AT_ONCE, room - _AT_ONCE)
-        pairs = zip(rows, some(start, _AT_ONCE), strict=True)
-        return [jax.lax.dynamic_update_slice_in_dim(a, b, start, 0) for a, b in pairs]
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, rows, some(start, _AT_ONCE))
 
     turns = batch_max(-(-jnp.minimum(count(model.enforced), room) // _AT_ONCE))
-    empty = [jnp.zeros((room, *leaf.shape), leaf.dtype) for leaf in at.x]
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: some(0, room)))
     return jax.lax.fori_loop(0, turns, fill, empty)
 
 
@@ -78,14 +90,23 @@ def _unit_rows(at: Linearization, block: int, model: LocalModel, room: int) -> L
     A coordinate's row is a row of J, accurate at any size. Other rows are differences, which
     may be nothing but the rounding of the larger gradients that cancel in them.
     """
-    rows = _pulled_normals(at, block, model, room)
-    sizes = jax.vmap(largest)(rows)
-    if not model.is_coordinatewise:
+
+    def pull(direction: Array) -> tuple[Leaves, Array | None]:
+        piece = model.subtracted(direction)
+        return at.pull({block: direction}), None if piece is None else _size(
+            at.pull({block: piece})
+        )
+
+    rows, cancelled = _each_normal(model, room, pull)
+    sizes = jax.vmap(_size)(rows)
+    if cancelled is not None:
+        sizes = jnp.maximum(sizes, cancelled)
+    elif not model.is_coordinatewise:
         gradient = at.pull({block: model.subgradient})
-        sizes = jnp.maximum(sizes.max(), divide(largest(gradient), _total(model.subgradient)))
+        sizes = jnp.maximum(sizes.max(), divide(_size(gradient), _total(model.subgradient)))
         if (conditioning := model.conditioning()) is not None:
             (direction,) = probe([model.subgradient])
-            drift = conditioning * largest(at.pull({block: direction})) / norm(direction)
+            drift = conditioning * _size(at.pull({block: direction})) / norm(direction)
             sizes = jnp.maximum(sizes, drift)
     scales = jnp.broadcast_to(divide(1, sizes), (room,))
     return jax.vmap(lambda row, scale: [leaf * scale for leaf in row])(rows, scales)
@@ -118,7 +139,7 @@ def span(at: Linearization, models: dict[int, LocalModel], max_active: int | Non
         used = {i: min(room, limit) for i, room in rooms.items()}
         blocks = [_unit_rows(at, i, models[i], room) for i, room in used.items()]
         rows = jax.vmap(subspace.project_out)(jax.tree.map(lambda *a: jnp.concatenate(a), *blocks))
-        found = orthonormalize(rows, sum(counts[i] for i in rooms), at.stack.rounding)
+        found = orthonormalize(rows, add(*(counts[i] for i in rooms)), at.stack.rounding)
         places = jnp.concatenate([starts[i] + jnp.arange(used[i], dtype=jnp.int32) for i in used])
         found = found._replace(pivots=places[found.pivots])
         return jax.tree.map(functools.partial(_pad, capacity), found), all_finite(found.sizes)

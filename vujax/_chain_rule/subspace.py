@@ -42,7 +42,8 @@ def direct_subspace(
     """
     candidates = [(i, model, pick) for i, model in models.items() if (pick := picks[i])]
     masks: list[Array | None] = [None] * len(x)
-    direct, alone, taken = [], [], set()
+    direct, alone = [], []
+    taken: set[int] = set()
     for i, model, pick in sorted(candidates, key=lambda block: not block[1].is_coordinatewise):
         if model.is_coordinatewise:
             flags = pick.put(x, model.enforced)

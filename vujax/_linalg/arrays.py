@@ -57,7 +57,7 @@ def add(*trees: Any) -> Any:
 
 def dot(a: Any, b: Any) -> Array:
     """The inner product of two pytrees."""
-    return sum(jax.tree.leaves(jax.tree.map(lambda p, q: jnp.sum(p * q), a, b)))
+    return add(*jax.tree.leaves(jax.tree.map(lambda p, q: jnp.sum(p * q), a, b)) or [0.0])
 
 
 def largest(tree: Any) -> Array:

@@ -66,4 +66,7 @@ def project_capped_simplex(y: Array, total: Array | int) -> Array:
     full = y >= between + 1
     free = (y > between) & ~full
     level = _level(y, free, goal - jnp.sum(full, dtype=y.dtype))
+    # After a gap of 1 the answer is a vertex, which stays put even if the last entries in it tie.
+    vertex = jnp.sum(ordered > -1, dtype=y.dtype) == goal
+    free, full = free & ~vertex, jnp.where(vertex, y > -1, full)
     return jnp.where(free | jnp.isnan(y), y - level, full.astype(y.dtype))

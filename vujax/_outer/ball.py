@@ -18,7 +18,7 @@ class SphereModel(LocalModel):
 
     @property
     def point(self) -> Array:
-        return self.radius * self.direction
+        return jnp.where(self.active, self.radius, 1) * self.direction
 
     def equations(self, y: Array) -> Array:
         return jnp.where(self.radius == 0, y, norm(y) - self.radius)
@@ -41,6 +41,9 @@ class SphereModel(LocalModel):
 
     def equalities(self) -> Array:
         return self.enforced & (self.radius == 0)
+
+    def conditioning(self) -> Array:
+        return jnp.ones_like(self.radius)
 
 
 class InBall(Indicator):

@@ -56,13 +56,25 @@ class _Entrywise(OuterFunction):
         vars(self)[name] = checked
 
     def blocks(self, y: PyTree) -> list[tuple[OuterFunction, list]]:
+        treedef: Any
         leaves, treedef = jax.tree.flatten(y)
 
         def spread(name: str, value: PyTree) -> list:
-            if jax.tree.structure(value) == treedef:
+            if treedef == jax.tree.structure(value):
                 return jax.tree.leaves(value)
             if jax.tree_util.all_leaves([value]):
-                by_leaf = np.shape(value) == (len(leaves),) and not any(map(np.ndim, leaves))
+                by_leaf = np.shape(value) == (len(leaves),) and (
+                    isinstance(y, list) or not any(map(np.ndim, leaves))
+                )
+                if (
+                    by_leaf
+                    and len(leaves) > 1
+                    and all(np.shape(a)[-1:] == value.shape for a in leaves)
+                ):
+                    raise ValueError(
+                        f"The {name} could be one for each array of the list, or one for each "
+                        "entry of the arrays. Say which with vu.separable."
+                    )
                 return list(value) if by_leaf else [value] * len(leaves)
             if len(leaves) == 1 and isinstance(value, list | tuple):
                 return [jnp.asarray(value)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,10 @@ class NormModel(LocalModel):
 
     def project_v(self, w: Array) -> Array:
         return jnp.where(self.enforced, w, 0)
+
+    def moved(self, y: Array) -> Self:
+        inverses = jnp.where(self.zero, 0, divide(1, self.outer.norms(y)))
+        return self.replace(subgradient=y * self.outer.spread(inverses, y.shape))
 
     def multiplicity(self) -> Array:
         return count(self.zero)

@@ -66,6 +66,9 @@ class TieModel(LocalModel):
         length = self.active.size if self.axis is None else self.active.shape[self.axis]
         return self.active.size // length * (min(max_active, length) - 1)
 
+    def subtracted(self, normal: Array) -> Array | None:
+        return None if self.axis is None else jnp.minimum(normal, 0)
+
 
 class Max(SupportFunction):
     """The largest entry. With `axis`, the maxima along that axis, summed.
@@ -110,6 +113,9 @@ class BorderTieModel(TieModel):
         tied = jnp.where(self.active, s, -jnp.inf).ravel()
         shares = project_capped_simplex(tied, jnp.maximum(self.places, 1)).reshape(s.shape)
         return jnp.where(self.active, shares, self.above.astype(s.dtype))
+
+    def subtracted(self, normal: Array) -> Array:
+        return (self.active & ~self.enforced).astype(normal.dtype)
 
 
 class SumLargest(SupportFunction):

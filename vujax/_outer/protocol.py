@@ -86,7 +86,11 @@ class LocalModel(Module):
         return jnp.zeros_like(self.enforced)
 
     def conditioning(self) -> Array | None:
-        """By what factor rounding in y is magnified in the normals, if they depend on y."""
+        """By what factor rounding in y is magnified in the normals, if they mix all entries."""
+        return None
+
+    def subtracted(self, normal: Array) -> Array | None:
+        """The piece that this normal subtracts, if entries outside its tie may dwarf it."""
         return None
 
 
@@ -164,7 +168,9 @@ class SupportFunction(OuterFunction):
         scaled = divide(y, jnp.asarray(step, y.dtype))
         dual = self.project_dual(scaled)
         inside = jnp.all(dual == scaled) & jnp.all(step > 0)
-        return jnp.where(inside, 0, y - step * dual)
+        z = y - step * dual
+        # Exactly zero inside the dual set. The derivative there is zero only if the set is solid.
+        return z - jax.lax.stop_gradient(jnp.where(inside, z, 0))
 
 
 class Indicator(OuterFunction):
@@ -290,3 +296,6 @@ class WeightedModel(LocalModel):
 
     def conditioning(self) -> Array | None:
         return self.model.conditioning()
+
+    def subtracted(self, normal: Array) -> Array | None:
+        return self.model.subtracted(normal)

@@ -41,6 +41,9 @@ class FaceModel(LocalModel):
     def equalities(self) -> Array:
         return jnp.zeros_like(self.enforced).at[-1].set(True)
 
+    def conditioning(self) -> Array:
+        return jnp.ones_like(self.margin)
+
 
 class InSimplex(Indicator):
     """The constraint that all entries are nonnegative and sum to 1.

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import count, divide
+from vujax._linalg.arrays import count, divide, require_dense
 from vujax._linalg.simplex import project_l1_ball
-from vujax._linalg.spectral import excess, map_singular_values
+from vujax._linalg.spectral import map_singular_values
 from vujax._outer.eigenvalues import (
     EigenvalueModel,
     MatrixFunction,
@@ -20,6 +20,18 @@ from vujax._outer.protocol import LocalModel, SupportFunction, at_least_rounding
 
 def _capped(values: Array, level: Array) -> tuple[Array, Array]:
     return jnp.where(values >= level, level, values), values < level
+
+
+def _shrunk(values: Array, step: Array) -> tuple[Array, Array]:
+    removed = (values <= step) & (step > 0)
+    return jnp.where(removed, 0, values - step), ~removed
+
+
+def _require_room(y: Array) -> None:
+    side = max(y.shape)
+    require_dense(
+        (side, side), "The singular vectors", "The value and the prox need only thin ones."
+    )
 
 
 def _in_l1_ball(values: Array, _: Array) -> tuple[Array, Array]:
@@ -86,7 +98,8 @@ class RankModel(LocalModel):
         return self.left @ self._null_block(w) @ self.right
 
     def moved(self, y: Array) -> Self:
-        return self.at(*jnp.linalg.svd(jax.lax.stop_gradient(y)), self.active)
+        left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(y))
+        return self.at(left, values, right, self.active)
 
     def multiplicity(self) -> Array:
         return count(self.active)
@@ -113,9 +126,10 @@ class NuclearNorm(MatrixFunction, SupportFunction):
         return map_singular_values(_capped, s, jnp.ones((), s.dtype))
 
     def prox(self, y: Array, step: Array | float) -> Array:
-        return map_singular_values(excess, y, jnp.asarray(step, y.dtype))
+        return map_singular_values(_shrunk, y, jnp.asarray(step, y.dtype))
 
     def local_model(self, y: Array, tol: Array) -> RankModel:
+        _require_room(y)
         left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(y))
         return RankModel.at(left, values, right, values <= at_least_rounding(tol, values[0]))
 
@@ -192,6 +206,7 @@ class SpectralNorm(MatrixFunction, SupportFunction):
         return jnp.where(inside, 0, super().prox(y, step))
 
     def local_model(self, y: Array, tol: Array) -> DilationModel:
+        _require_room(y)
         k = min(y.shape)
         dilation = MaxEigenvalue().local_model(_dilate(y), tol)
         at_origin = dilation.values[0] <= jnp.max(tol)
