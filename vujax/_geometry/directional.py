@@ -1,0 +1,81 @@
+"""One-sided derivatives: the support function of the subdifferential."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._chain_rule.kernel import Local
+from vujax._chain_rule.span import span
+from vujax._function import Function
+from vujax._geometry.manifold import reach
+from vujax._linalg.arrays import divide, dot, epsilon, every, largest
+from vujax._outer.protocol import LocalModel
+from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._stack import as_arrays
+from vujax._status import Status, first_failure
+
+
+def farthest(model: LocalModel, w: Array) -> Array:
+    """The s in a bounded ∂h that maximises ⟨s, w⟩: the projection of a point far out along w."""
+    unit = divide(w, largest(w))
+
+    def push_out(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        s = model.project(model.subgradient + state[1] * unit)
+        return s, largest([s, model.subgradient]) / epsilon(w.dtype) ** 2
+
+    # Each turn learns the size of ∂h, so that "far" neither falls short nor overflows.
+    return jax.lax.fori_loop(0, 3, push_out, (model.subgradient, jnp.ones((), w.dtype)))[0]
+
+
+@compiled
+def _directional_derivative(
+    f: Function,
+    x: PyTree,
+    direction: PyTree,
+    args: tuple,
+    tol: Array | float | None,
+    max_active: int | None,
+) -> Array:
+    at = Local(f, x, args, tol)
+    d = at.layout.flatten(direction)
+    moves = at.push(d)
+    finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
+    steepest = {i: farthest(model, moves[i]) for i, model in finite_terms.items()}
+    slope = dot(at.pull(steepest, smooth=True), d)
+    sound = first_failure(*at.failures(slope, [moves[i] for i in at.constraints])) == Status.OK
+    if at.constraints:
+        sizes = reach(at.push, [jnp.full_like(leaf, largest(d)) for leaf in d])
+        tangent = every(
+            jnp.abs(model.project(moves[i]))
+            <= at.stack.rounding * (sizes[i] if model.is_coordinatewise else largest(sizes[i]))
+            for i, model in at.constraints.items()
+        )
+        normals = span(at, at.constraints, max_active)
+        slope = jnp.where(tangent, nan_unless(normals.independent, slope), jnp.inf)
+    return nan_unless(sound & ~at.stack.inner_kink, slope)
+
+
+def directional_derivative(
+    f: Function,
+    x: PyTree,
+    direction: PyTree,
+    *args: Any,
+    tol: Array | float | None = None,
+    max_active: int | None = None,
+) -> Array:
+    """Return the one-sided slope of f at x along `direction`, which is shaped like x.
+
+    It is the largest ⟨g, direction⟩ over the subgradients g, and is linear only on U. A constraint
+    adds 0 along directions that enter its set or are tangent to it, and +∞ along the others.
+
+    The result is NaN where `decompose` reports a failure, and where degenerate constraints leave
+    it open whether the direction is tangent. The options are those of `decompose`.
+
+    Example:
+        >>> x = jnp.array([2.0, 0.0])
+        >>> print(vu.directional_derivative(vu.L1Norm(), x, jnp.array([-1.0, -3.0])))
+        2.0
+    """
+    return _directional_derivative(f, as_arrays(x), as_arrays(direction), args, tol, max_active)
