@@ -1,1 +1,12 @@
-__all__: list[str] = []
+"""Find h and Φ in plain JAX code. Nothing outside this package reads a jaxpr.
+
+`graph` flattens the jaxpr while `spellings` gives each kink one form. `split` follows the result
+back through linear operations to the outermost kinks, which `terms` turns into outer functions.
+`sites` lists the kinks that are left, and `activity` tells whether a point sits on one.
+"""
+
+from vujax._tracing.report import find_kinks
+from vujax._tracing.source import UnsupportedKink
+from vujax._tracing.traced import trace
+
+__all__ = ["UnsupportedKink", "find_kinks", "trace"]
