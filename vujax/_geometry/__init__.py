@@ -2,5 +2,17 @@
 
 from vujax._geometry.directional import directional_derivative
 from vujax._geometry.hessian import u_hessian, u_hvp
+from vujax._geometry.pdg import PDG
+from vujax._geometry.report import Structure, structure
+from vujax._geometry.track import FastTrack, fast_track
 
-__all__ = ["directional_derivative", "u_hessian", "u_hvp"]
+__all__ = [
+    "PDG",
+    "FastTrack",
+    "Structure",
+    "directional_derivative",
+    "fast_track",
+    "structure",
+    "u_hessian",
+    "u_hvp",
+]
