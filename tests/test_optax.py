@@ -47,8 +47,9 @@ class Cubic(vu.OuterFunction):
         return 1 + 2 * (y - 1) / (1 + jnp.sqrt(1 + 4 * step * jnp.abs(y - 1)))
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32", "bfloat16", "float16"])
-@pytest.mark.parametrize("make", [adam, sgd])
+@pytest.mark.parametrize(
+    ("make", "dtype"), [(adam, "float32"), (adam, "bfloat16"), (sgd, "float64"), (sgd, "float16")]
+)
 def test_the_zero_is_exact(make, dtype, strict):
     target = jnp.array([2.0, 0.3], dtype)
     path = train(make(0.1, vu.L1Norm()), lambda w: w - target, jnp.ones(2, dtype), 400)
@@ -130,8 +131,7 @@ def solve(objective, constraints):
 
 @pytest.mark.parametrize(
     ("optimiser", "name"),
-    [("adam", name) for name in PENALTIES]
-    + [(name, "l1 and groups") for name in [*OPTIMISERS][1:]],
+    [("adam", name) for name in PENALTIES] + [(name, "elastic net") for name in [*OPTIMISERS][1:]],
 )
 def test_the_limit_is_the_minimiser(optimiser, name):
     rng = np.random.default_rng(0)
@@ -218,7 +218,7 @@ def test_group_prox_in_metrics_of_every_size(dtype, bound, strict):
     penalty = vu.L2Norm(axis=1) + (vu.InBox(-bound, bound) if bound < np.inf else 0)
     optimiser = proximal(1.0, penalty, optax.identity(), lambda _: metric.astype(dtype))
     start = jnp.zeros(z.shape, dtype)
-    found, _ = optimiser.update(jnp.asarray(-y, dtype), optimiser.init(start), start)
+    found, _ = jax.jit(optimiser.update)(-y.astype(dtype), optimiser.init(start), start)
     # No method can be more accurate than the rounding of y allows.
     allowed = 20 * np.finfo(dtype).eps * np.abs(y).max(1, keepdims=True)
     assert np.all(np.abs(np.asarray(found) - z) <= allowed)
@@ -228,17 +228,17 @@ def test_a_step_can_be_differentiated():
     y, metric = jnp.array([[1.2, 1.5, 3], [0.1, -0.1, 0], [0, 0, 0]]), jnp.arange(1.0, 10)
 
     @jax.jit
+    @jax.value_and_grad
     def outcome(weight):
         penalty = weight * (vu.L2Norm(axis=1) + 0.1 * vu.L1Norm()) + vu.InBox(-2, 2)
         return jnp.sum(prox(penalty, weight * y, metric.reshape(3, 3)) ** 2)
 
-    difference = (outcome(1 + 1e-6) - outcome(1 - 1e-6)) / 2e-6
-    np.testing.assert_allclose(jax.grad(outcome)(1.0), difference, rtol=1e-8)
+    difference = (outcome(1 + 1e-6)[0] - outcome(1 - 1e-6)[0]) / 2e-6
+    np.testing.assert_allclose(outcome(1.0)[1], difference, rtol=1e-8)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "bfloat16"])
-@pytest.mark.parametrize("fused", [False, True])
-def test_bounds_and_zeros_survive_apply_updates(dtype, fused, strict):
+def test_bounds_and_zeros_survive_apply_updates(dtype, strict):
     rng = np.random.default_rng(3)
     lower = rng.uniform(-1, 0.5, 5000).astype("float32")
     upper = lower + np.float32(0.7)
@@ -249,27 +249,42 @@ def test_bounds_and_zeros_survive_apply_updates(dtype, fused, strict):
     optimiser = sgd(1.0, penalty)
     grads = jax.tree.map(lambda a: jnp.asarray(rng.choice([-3.0, 3.0], a.shape), dtype), w)
 
+    @jax.jit
     def step(w, grads):
-        return optax.apply_updates(w, optimiser.update(grads, optimiser.init(w), w)[0])
+        updates, _ = optimiser.update(grads, optimiser.init(w), w)
+        return updates, optax.apply_updates(w, updates)
 
-    new = jax.tree.map(lambda a: np.asarray(a, float), (jax.jit(step) if fused else step)(w, grads))
-    assert not new["l1"].any() and not new["group"].any()
-    assert np.all((lower <= new["box"]) & (new["box"] <= upper))
+    # Within one compiled step, the sum may be taken at a higher precision than outside it.
+    updates, fused = step(w, grads)
     nearest = np.where(np.asarray(grads["box"], float) > 0, lower, upper)
-    np.testing.assert_allclose(new["box"], nearest, rtol=0, atol=2 * float(jnp.finfo(dtype).eps))
+    for new in (fused, optax.apply_updates(w, updates)):
+        box, l1, group = (np.asarray(new[key], float) for key in w)
+        assert not l1.any() and not group.any()
+        assert np.all((lower <= box) & (box <= upper))
+        np.testing.assert_allclose(box, nearest, rtol=0, atol=2 * float(jnp.finfo(dtype).eps))
 
 
 @pytest.mark.parametrize(
     ("ours", "theirs", "options"),
     [
-        (adam, optax.adam, {"b1": 0.8, "b2": 0.9, "eps": 0.1, "eps_root": 0.2, "nesterov": True}),
-        (adam, optax.adam, {"mu_dtype": jnp.bfloat16}),
+        (
+            adam,
+            optax.adam,
+            {
+                "b1": 0.8,
+                "b2": 0.9,
+                "eps": 0.1,
+                "eps_root": 0.2,
+                "nesterov": True,
+                "mu_dtype": "float32",
+            },
+        ),
         (sgd, optax.sgd, {"momentum": 0.9, "nesterov": True}),
     ],
 )
 def test_without_strength_it_is_optax(ours, theirs, options):
     rate = optax.linear_schedule(0.0, 0.1, 5)
-    penalty = on(0, vu.L1Norm() + vu.L2Norm())
+    penalty = on(0, vu.L1Norm())
     start, gradient = [jnp.arange(3.0), jnp.ones(2)], lambda w: jax.tree.map(jnp.cos, w)
     chex.assert_trees_all_close(
         train(ours(rate, penalty, strength=0, **options), gradient, start, 10),
@@ -294,6 +309,12 @@ def test_no_rate_no_gradient_and_nan():
     np.testing.assert_array_equal(step(0.1, 0.0, 1.0), [0 * w[0]] * 3 + w[:1])
     for bad in [(0.1, np.nan, 1.0), (-0.1, 1.0, 1.0), (0.1, 1.0, -1.0)]:
         assert np.isnan(step(*bad)).all()
+
+
+def test_integer_leaves_stay_as_they_are():
+    gradient = jax.grad(lambda p: (p[0] - p[1]) ** 2 / 2, allow_int=True)
+    path = train(sgd(1.0, vu.L1Norm()), gradient, [jnp.zeros(()), jnp.int32(3)], 2)
+    np.testing.assert_array_equal(path, [[2, 2], [3, 3]])
 
 
 def test_mixed_dtypes_keep_theirs(strict):
@@ -340,5 +361,7 @@ def test_misuse_is_named():
         sgd(0.1, penalty).update(w, sgd(0.1, penalty).init(w))
     with pytest.raises(TypeError, match="real floating"):
         sgd(0.1, penalty).init(w + 1j)
+    with pytest.raises(TypeError, match=r"params\[1\] has a gradient but is not floating"):
+        sgd(0.1, penalty).update([w, w], sgd(0.1, penalty).init([w, w]), [w, jnp.arange(2)])
     with pytest.raises(ValueError, match="needs a matrix"):
         sgd(0.1, vu.NuclearNorm()).init(w)

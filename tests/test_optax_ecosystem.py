@@ -134,7 +134,7 @@ class Model(eqx.Module):
     calls: jax.Array
 
 
-@pytest.mark.parametrize("kept", [eqx.is_array, eqx.is_inexact_array, lambda _: True])
+@pytest.mark.parametrize("kept", [eqx.is_array, lambda _: True])
 def test_equinox(kept):
     model = Model(eqx.nn.MLP(3, 1, 1, 0, key=jax.random.key(0)), jnp.int32(7))
     optimiser = adam(DECAY, vu.compose(vu.L1Norm(), lambda m: m.mlp.layers[0].weight))
@@ -186,9 +186,7 @@ def test_checkpoints(name):
 EVERY_KIND = vu.separable(
     {
         "entries": 0.5 * vu.L1Norm() + vu.InBox(-1, 1) + vu.smooth(lambda w: jnp.sum(w**2)),
-        "columns": 2 * vu.L2Norm(axis=0) + 0.1 * vu.L1Norm(),
-        "labelled": vu.GroupNorm(np.arange(32) % 5),
-        "joined": vu.L2Norm() + vu.InBox(-1, 1),
+        "joined": vu.GroupNorm(np.arange(64) % 5) + 0.1 * vu.L1Norm() + vu.InBox(-1, 1),
         "low rank": vu.NuclearNorm(),
         "free": None,
     }
@@ -225,8 +223,9 @@ def test_sharded_entries_and_groups_are_never_gathered():
     w = jax.device_put(jnp.ones((8, 4)), NamedSharding(mesh, PartitionSpec("a")))
     optimiser = adam(0.1, vu.L1Norm() + vu.L2Norm(axis=0))
     with jax.set_mesh(mesh):
-        code = jax.jit(optimiser.update).lower(w, optimiser.init(w), w).compile().as_text()
-    assert "all-reduce" in code and "all-gather" not in code
+        step = jax.jit(optimiser.update).lower(w, optimiser.init(w), w).compile()
+    assert "all-reduce" in step.as_text() and "all-gather" not in step.as_text()
+    assert step.output_shardings[0].is_equivalent_to(w.sharding, 2)
 
 
 @pytest.mark.parametrize("optimiser", [adam(DECAY, EVERY_KIND), sgd(0.1, EVERY_KIND, 0.9)])

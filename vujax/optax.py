@@ -14,7 +14,7 @@ from jax import Array
 
 from vujax._function import Function
 from vujax._penalties.injection import injectable
-from vujax._penalties.step import proximal_updates, smooth_gradient
+from vujax._penalties.step import add_smooth_terms, proximal_updates
 from vujax._pytree import PyTree, is_data
 
 __all__ = ["ProximalState", "adam", "proximal", "sgd"]
@@ -116,17 +116,15 @@ def proximal(
             raise ValueError("A penalty needs the parameters: call update(grads, state, params).")
         weights = _trainable(params, updates)
         if not jax.tree.leaves(weights):
-            return updates, state
+            return jax.tree.map(_as_update, updates, params, weights, is_leaf=_is_none), state
         with jax.numpy_dtype_promotion("standard"):
             scaled = strength_at(state.step) * penalty
             rate = jnp.where(state.version <= _VERSION, rate_at(state.step), jnp.nan)
             wide = _widened(weights)
-            gradient = jax.tree.map(
-                lambda w, g, extra: jnp.asarray(g, w.dtype) + extra.astype(w.dtype),
-                wide,
-                _trainable(updates, updates),
-                smooth_gradient(weights, scaled),
+            given = jax.tree.map(
+                lambda w, g: None if w is None else g, wide, updates, is_leaf=_is_none
             )
+            gradient = add_smooth_terms(wide, scaled, given)
             direction, new = inner.update(gradient, state.inner, wide, **extra_args)
             diagonal = jax.tree.map(
                 lambda w, m: jnp.zeros_like(w) + m, wide, jax.tree.broadcast(metric(new), wide)
@@ -253,17 +251,22 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _trainable(tree: PyTree, gradients: PyTree) -> PyTree:
-    """`tree` with None for what has no gradient: functions, integers, frozen leaves."""
+def _is_inexact(leaf: Any) -> bool:
+    return is_data(leaf) and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
-    def kept(gradient: Any, leaf: Any) -> Any:
-        inexact = (
-            is_data(a) and jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)
-            for a in (gradient, leaf)
-        )
-        return leaf if all(inexact) else None
 
-    return jax.tree.map(kept, gradients, tree, is_leaf=_is_none)
+def _trainable(params: PyTree, gradients: PyTree) -> PyTree:
+    """`params` with None for what has no gradient: functions, integers, frozen leaves."""
+
+    def kept(path: tuple, gradient: Any, leaf: Any) -> Any:
+        if _is_inexact(gradient) and not _is_inexact(leaf):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} has a gradient but is not floating point. "
+                "Convert it with jnp.asarray(leaf, float)."
+            )
+        return leaf if gradient is not None and _is_inexact(leaf) else None
+
+    return jax.tree.map_with_path(kept, gradients, params, is_leaf=_is_none)
 
 
 def _widened(tree: PyTree) -> PyTree:

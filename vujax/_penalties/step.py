@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function import Function
-from vujax._linalg.arrays import every, norm
+from vujax._linalg.arrays import add, every, norm
 from vujax._outer.euclidean import SumOfNorms
 from vujax._outer.protocol import OuterFunction
 from vujax._penalties.groups import shrink_groups
@@ -43,11 +43,11 @@ def _sharded_like_params(function: Callable[..., PyTree]) -> Callable[..., PyTre
 
 
 @_sharded_like_params
-def smooth_gradient(params: PyTree, penalty: Function) -> PyTree:
-    """The gradient of the penalty's smooth terms, in the working dtype."""
+def add_smooth_terms(params: PyTree, penalty: Function, gradient: PyTree) -> PyTree:
+    """`gradient` plus that of the penalty's smooth terms, in the dtypes of `params`."""
     layout = Layout.of(params)
-    gradient = jax.grad(lambda x: stack(Visible(penalty), layout, (), x).smooth)
-    return layout.treedef.unflatten(gradient(layout.flatten(params)))
+    smooth = jax.grad(lambda x: stack(Visible(penalty), layout, (), x).smooth)
+    return layout.unflatten(add(layout.flatten(gradient), smooth(layout.flatten(params))))
 
 
 @_sharded_like_params

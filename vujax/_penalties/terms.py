@@ -141,7 +141,7 @@ class Terms:
         path = jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[i][0])
         names = " and ".join(type(h).__name__ for h, pick in self._blocks if i in pick.indices)
         return ValueError(
-            f"The penalty has {names} on params{path}, and their sum has no exact prox. Only "
+            f"The penalty has {names} on params{path}, and no exact prox for their sum. Only "
             "L1Norm, Hinge, Pinball, bounds and groups that do not overlap can share a leaf. "
             "Take one term out of the penalty, then " + _INSTEAD
         )
