@@ -76,6 +76,8 @@ def test_random_keys_can_be_batched():
 
 @kinds
 def test_one_compilation_serves_the_remainder_and_new_weights(kind):
+    chex.clear_trace_counter()
+
     @chex.assert_max_traces(1)
     def phi(x):
         return x**2
@@ -168,23 +170,24 @@ def test_devices_share_an_uneven_batch(axis_type, kind, count):
 
 
 @axis_types
-@pytest.mark.parametrize("pieces", [3, 20])
-def test_sharded_parameters_stay_sharded(axis_type, pieces):
+def test_sharded_parameters_stay_sharded(axis_type):
     mesh = jax.make_mesh((4,), ("model",), (axis_type,))
-    split = NamedSharding(mesh, PartitionSpec("model"))
-    w = np.arange(16.0).reshape(8, 2) % 2
-    slopes = np.maximum(np.arange(pieces), 1.0)[::-1]
+    specs = {"v": PartitionSpec(None, "model"), "w": PartitionSpec("model")}
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in specs.items()}
+    w = np.arange(16.0).reshape(4, 4) % 2
+    slopes = np.maximum(np.arange(20), 1.0)[::-1]
 
     def losses(p):
         return jnp.sum(p["w"] ** 2) * slopes - 8 * slopes - (slopes > 2)
 
     f = vu.L1Norm() + vu.compose(vu.Max(), losses)
+    d = vu.decompose(f, jax.device_put({"v": -w, "w": w}, shardings)).check()
+    assert d.dim_v == 17
+    assert_allclose([d.u_grad["v"], d.u_grad["w"]], [-w, 0 * w], atol=1e-14)
     with jax.set_mesh(mesh):
-        d = vu.decompose(f, {"w": jax.device_put(w, split)}).check()
-    assert d.dim_v == 9
-    assert_allclose(d.u_grad["w"], 0, atol=1e-14)
-    for result in d.u_grad, d.subgradient:
-        assert result["w"].sharding.is_equivalent_to(split, 2)
+        projected = d.project_u(d.subgradient)
+    for result in d.u_grad, d.subgradient, projected:
+        assert all(result[name].sharding.is_equivalent_to(shardings[name], 2) for name in specs)
 
 
 HOST = """

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vujax._sharding import sharded_like
+
 PyTree: TypeAlias = Any
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -62,7 +64,8 @@ class Module:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Not at the definition, since JAX would then refuse a decorator that registers it.
-        _register(cls)
+        own: type = cls
+        _register(own)
         return super().__new__(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -142,12 +145,16 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     Products run at full precision, Φ's too: a GPU's TF32 merges rows that differ by 2⁻¹².
     """
 
-    @jax.jit
-    @functools.wraps(function, updated=(), assigned=("__name__", "__qualname__"))
-    def run(packed: Packed) -> T:
+    def call(packed: Packed) -> T:
         args, kwargs = packed.unpack()
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
+
+    @jax.jit
+    @functools.wraps(function, updated=(), assigned=("__name__", "__qualname__"))
+    def run(packed: Packed) -> T:
+        arrays = [pair for pair in jax.tree.leaves_with_path(packed.unpack()) if is_data(pair[1])]
+        return sharded_like(arrays, call)(packed)
 
     return functools.wraps(function)(lambda *args, **kwargs: run(Packed.of((args, kwargs))))
 

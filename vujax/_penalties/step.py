@@ -1,8 +1,6 @@
 """One proximal gradient step, as updates to add to the parameters."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,35 +12,11 @@ from vujax._outer.euclidean import SumOfNorms
 from vujax._outer.protocol import OuterFunction
 from vujax._penalties.groups import shrink_groups
 from vujax._penalties.terms import Terms, Visible
-from vujax._pytree import Packed, PyTree, compiled
+from vujax._pytree import PyTree, compiled
 from vujax._stack import Layout, stack
 
 
-def _sharded_like_params(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Compile a function of (params, ...) whose result is laid out over devices as they are.
-
-    On a mesh with explicit axes, a term that joins or factorises leaves would have to say how.
-    That is left to the compiler here.
-    """
-
-    @compiled
-    @functools.wraps(function)
-    def run(params: PyTree, *args: PyTree) -> PyTree:
-        shardings = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding, params)
-        meshes = [s.mesh for s in jax.tree.leaves(shardings) if s.mesh.explicit_axes]
-        if not meshes:
-            return function(params, *args)
-        mesh = meshes[0]
-        return jax.sharding.auto_axes(
-            lambda packed: function(*packed.unpack()),
-            axes=mesh.explicit_axes,
-            out_sharding=jax.tree.map(lambda s: s.update(mesh=mesh), shardings),
-        )(Packed.of((params, *args)))
-
-    return run
-
-
-@_sharded_like_params
+@compiled
 def add_smooth_terms(params: PyTree, penalty: Function, gradient: PyTree) -> PyTree:
     """`gradient` plus that of the penalty's smooth terms, in the dtypes of `params`."""
     layout = Layout.of(params)
@@ -50,7 +24,7 @@ def add_smooth_terms(params: PyTree, penalty: Function, gradient: PyTree) -> PyT
     return layout.unflatten(add(layout.flatten(gradient), smooth(layout.flatten(params))))
 
 
-@_sharded_like_params
+@compiled
 def proximal_updates(
     params: PyTree, penalty: Function, direction: PyTree, metric: PyTree, rate: Array | float
 ) -> PyTree:

@@ -46,6 +46,7 @@ def _unweighted(h: OuterFunction) -> tuple[Array | float, OuterFunction]:
 
 
 def _same(first: OuterFunction, second: OuterFunction) -> bool:
+    treedef: Any
     leaves, treedef = jax.tree.flatten(first)
     return not leaves and treedef == jax.tree.structure(second)
 
