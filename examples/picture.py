@@ -1,4 +1,7 @@
-"""Draw the decomposition of a maximum of two pieces: python -m examples.picture [path]."""
+"""Draw the decomposition of a maximum of two pieces.
+
+Run `python examples/picture.py [path]`.
+"""
 
 import sys
 
@@ -14,7 +17,7 @@ def pieces(x):
     return jnp.array([x @ x / 2 - x[1], x[1]])
 
 
-def main(path="decomposition.png"):
+def main(path="picture.png"):
     f = vu.compose(vu.Max(), pieces)
     figure, axes = plt.subplot_mosaic(
         "PU;PV", figsize=(8.5, 5), width_ratios=[5, 3], layout="constrained"

@@ -58,7 +58,9 @@ def main(path="sparse_logistic.png", weight=0.01, rounds=80):
     data = load_breast_cancer()
     features, labels = scale(data.data), data.target
     ours = fit(features, labels, weight, rounds)
-    peer = LogisticRegression(l1_ratio=1, solver="saga", tol=1e-8, max_iter=10**5, random_state=0)
+    # liblinear penalises the intercept too, less the more it is scaled.
+    peer = LogisticRegression(l1_ratio=1, solver="liblinear", intercept_scaling=1e6, random_state=0)
+    peer.set_params(tol=1e-13, max_iter=1000)
     # scikit-learn weights the samples' losses where we weight the penalty.
     shares = np.full(len(labels), 1 / (weight * len(labels)))
     reference = peer.fit(features, labels, sample_weight=shares).coef_[0]

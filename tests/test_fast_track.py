@@ -77,7 +77,7 @@ def test_theorem_2_19_v_all_pieces_stay_active(track):
 def test_theorem_2_19_vi_bases_along_the_track(track):
     point = np.asarray(track(STEP))
     there, tangents = vu.fast_track(F, point).decomposition, jax.jacfwd(track)(STEP) @ U
-    assert (there.dim_u, there.dim_v) == (np.linalg.matrix_rank(tangents), 3)
+    assert there.dim_u == int(np.linalg.matrix_rank(tangents)) and there.dim_v == 3
     assert_allclose([there.project_u(w) for w in gradients(point).T], 0, atol=1e-13)
     assert_allclose([there.project_v(w) for w in tangents.T], 0, atol=1e-13)
 

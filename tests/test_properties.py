@@ -1,6 +1,7 @@
 """Seeded random decompositions against sampled subgradients, and the limits of rounding."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ def decompose_all(h, jacobians, ys, dtype=np.float64, weights=1.0, xs=0.0, **opt
 
 
 def _top_k(y, k):
-    return 1.0 * (y >= np.sort(y)[-k])
+    return np.argsort(np.argsort(-y)) < k
 
 
 def _top_vector(y):
@@ -55,7 +56,7 @@ def _singular_pairs(y, k):
 # Each function, a kink of it, and its gradient away from kinks.
 KINKS = {
     "max": (vu.Max(), [1.0, 0, 1, 1, -2], lambda y: _top_k(y, 1)),
-    "rows": (vu.Max(axis=1), [[1.0, 1, 0], [2, 2, 2]], lambda y: y == y.max(1, keepdims=True)),
+    "rows": (vu.Max(axis=1), [[1.0, 1, 0], [2, 2, 2]], lambda y: _top_k(y, 1)),
     "largest": (vu.SumLargest(3), [3.0, 1, 1, 1, 0], lambda y: _top_k(y, 3)),
     "linf": (vu.LInfNorm(), [2.0, -2, 1, 2], lambda y: np.sign(y) * _top_k(np.abs(y), 1)),
     "pinball": (vu.Pinball(0.3), [0.0, 1, -1, 0], lambda y: 0.3 - (y < 0)),
@@ -66,7 +67,11 @@ KINKS = {
     ),
     "eigenvalue": (vu.MaxEigenvalue(), with_values((4, 4), [2.0, 2, 2, 1], True), _top_vector),
     "nuclear": (vu.NuclearNorm(), with_values((3, 2), [2.0, 0]), lambda y: _singular_pairs(y, 2)),
-    "spectral": (vu.SpectralNorm(), with_values((4, 3), [2.0, 2, 1]), lambda y: _singular_pairs(y, 1)),
+    "spectral": (
+        vu.SpectralNorm(),
+        with_values((4, 3), [2.0, 2, 1]),
+        lambda y: _singular_pairs(y, 1),
+    ),
 }
 
 
@@ -75,16 +80,15 @@ KINKS = {
 def test_sampled_subgradients_at_any_rank_rotation_and_scale(name, dtype):
     h, y, gradient = KINKS[name]
     y, rng = np.asarray(y), np.random.default_rng(0)
-    samples = np.array([gradient(y + 1e-8 * rng.normal(size=y.shape)) for _ in range(60)], float)
+    samples = np.array([gradient(y + 1e-14 * rng.normal(size=y.shape)) for _ in range(60)], float)
     samples = samples.reshape(60, -1)
     normals = orth((samples - samples[0]).T, 1e-5)
     cases = []
-    for rank in 3 * (1, 2, 7):
+    for is_blind, rank in itertools.product([False, False, True], [1, 2, 7]):
         a = rng.normal(size=(y.size, rank)) @ orth(rng.normal(size=(7, rank))).T
-        if len(cases) >= 54:  # Φ is blind to one kink, up to rounding
-            a -= normals @ np.outer(np.eye(normals.shape[1])[0], normals[:, 0] @ a) * (
-                name not in ("pinball", "groups")
-            )
+        # An entry of Φ counts at any size, so only a tie can be lost in rounding.
+        if is_blind and name not in ("pinball", "groups"):
+            a -= np.outer(normals[:, 0], normals[:, 0] @ a)
         _, values, right = np.linalg.svd(normals.T @ a)
         basis = right[np.sum(values > 1e-6) :]
         u_grad, x = basis.T @ basis @ (samples[0] @ a), rng.normal(size=7) * (rank < 7)
@@ -92,12 +96,14 @@ def test_sampled_subgradients_at_any_rank_rotation_and_scale(name, dtype):
         for scale in 1, 1e-8, 1e8:
             for weight, turn in (1, np.eye(7)), (1e-8, rotation), (1e8, rotation):
                 jacobian = scale * (a @ turn).reshape(*y.shape, 7)
-                cases.append((jacobian, scale * y, weight, x @ turn, scale, u_grad @ turn, len(basis)))
+                cases.append(
+                    (jacobian, scale * y, weight, x @ turn, scale, u_grad @ turn, len(basis))
+                )
     jacobians, ys, weights, xs, scales, u_grads, dims = map(np.array, zip(*cases, strict=True))
     d = decompose_all(h, jacobians, ys, dtype, weights, xs).check()
     assert_array_equal(d.dim_u, dims)
     assert_array_equal(d.transversal, 7 - dims == normals.shape[1])
-    tol = 2e-4 if dtype == np.float32 else 1e-6
+    tol = 2e-4 if dtype == np.float32 else 1e-10
     assert_allclose(d.u_grad / (weights * scales)[:, None], u_grads, atol=tol)
 
 

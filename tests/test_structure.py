@@ -53,7 +53,7 @@ def test_matrix_terms_count_values_and_pytree_terms_keep_their_shape():
     assert_allclose([term.margin for term in report.terms], [2, 2, 1])
     assert_array_equal(report.terms[0].active, [True, True, False, False])
     assert jax.tree.map(lambda a: a.tolist(), report.terms[2].active) == ([True, False], True)
-    assert np.linalg.matrix_rank(report.matrix()[:, report.reduced]) == report.dim_v == 5
+    assert np.linalg.matrix_rank(report.matrix()[:, report.reduced]) == 5 == report.dim_v
 
 
 def test_a_smooth_function_has_nothing_to_report():

@@ -151,7 +151,7 @@ class Stack(Module):
 
 def stack(f: Function, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
     """Evaluate the parts of f at the point with these leaves."""
-    if not hasattr(f, "parts"):
+    if isinstance(f, type) or not hasattr(f, "parts"):
         raise TypeError(
             f"Expected a vujax function, got {f!r}. Build one with vu.compose, vu.smooth or an "
             "instance of an outer function, or wrap plain JAX code in vu.trace."

@@ -72,7 +72,7 @@ def _shaped(layout: Layout, vector: Any) -> PyTree:
 
 
 @compiled
-def _values(f: Function, x: PyTree, args: tuple, rows: Array, steps: Array) -> Array:
+def _values(f: Function, x: PyTree, args: tuple, rows: Any, steps: Any) -> Array:
     """f(x + step @ rows) for each step."""
     layout = Layout.of(x)
     start = join(layout.flatten(x))
@@ -81,7 +81,7 @@ def _values(f: Function, x: PyTree, args: tuple, rows: Array, steps: Array) -> A
 
 
 @compiled
-def _outline(f: Function, x: PyTree, args: tuple, tol: Any, rows: Array) -> tuple[Array, Array]:
+def _outline(f: Function, x: PyTree, args: tuple, tol: Any, rows: Any) -> tuple[Array, Array]:
     """Points around the subdifferential's shadow on the plane, and rays that constraints add."""
     at = Local(f, x, args, tol)
 
@@ -104,7 +104,8 @@ def _hull(points: np.ndarray) -> np.ndarray:
 
 def _draw_subspace(ax: Axes, centre: np.ndarray, basis: np.ndarray, name: str, color: str) -> None:
     if len(basis) == 1:
-        ax.axline(centre, centre + basis[0], color=color, linestyle="--", linewidth=1.2, label=name)
+        ends = tuple(centre), tuple(centre + basis[0])
+        ax.axline(*ends, color=color, linestyle="--", linewidth=1.2, label=name)
     elif len(basis) == 2:
         ax.plot([], [], " ", label=f"{name} is the whole plane")
 

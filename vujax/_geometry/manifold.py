@@ -147,12 +147,13 @@ def _normal_acceleration(model: LocalModel, y: Array, velocity: Array) -> Array:
     return -model.project_v(bend(model.subgradient))
 
 
-def _is_consistent(manifold: Manifold, at: Linearization) -> Array:
+def _is_consistent(manifold: Manifold) -> Array:
     """Whether a curve that keeps the reduced equations keeps all of them, to second order.
 
     One direction of U in general position decides it. At 0, |x²| fails: its equation has no
     gradient, so U is everything, yet no curve keeps it.
     """
+    at = manifold.linearize(manifold.x)
     subspace, ys = manifold.subspace, at.stack.ys
     anywhere = probe(at.x)
     w = subspace.project_out(anywhere)
@@ -203,7 +204,7 @@ def _describe(
         kept=v.sizes > at.stack.rounding,
         triangle=jnp.zeros((0, 0), at.layout.dtype),
         multipliers={},
-        regular=jnp.asarray(True),
+        regular=v.independent if v.rows else jnp.asarray(True),
         rows=tuple((i, room) for i, (_, room) in v.rows.items()),
         layout=at.layout,
     )
@@ -211,17 +212,27 @@ def _describe(
         square = manifold.jacobian(at, at.models)[v.pivots]
         identity = jnp.eye(len(square), dtype=square.dtype)
         manifold = manifold.replace(triangle=jnp.where(manifold.kept[:, None], square, identity))
-        consistent = jax.lax.cond(
-            batch_max(~v.independent), lambda: _is_consistent(manifold, at), lambda: v.independent
-        )
-        manifold = manifold.replace(regular=v.independent | consistent)
     # Only the part of g in V sets the multipliers, and the U-gradient has none.
     multipliers = manifold.multipliers_of(at, [jnp.zeros_like(leaf) for leaf in at.x])
     return manifold.replace(problem=None, multipliers=multipliers)
+
+
+@compiled
+def _is_regular(manifold: Manifold) -> Array:
+    """Independent equations define a manifold. Dependent ones must agree."""
+    independent = manifold.regular
+    return independent | jax.lax.cond(
+        batch_max(~independent), lambda: _is_consistent(manifold), lambda: independent
+    )
 
 
 def active_manifold(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Manifold:
     # The arguments may hold a data set, which compiled code would copy to return it.
-    return _describe(f, as_arrays(x), args, tol, max_active).replace(problem=Packed.of((f, args)))
+    manifold = _describe(f, as_arrays(x), args, tol, max_active)
+    manifold = manifold.replace(problem=Packed.of((f, args)))
+    # Outside `jit`, the usual point is spared compiling the test for dependent equations.
+    if manifold.rows and (isinstance(manifold.regular, jax.core.Tracer) or not manifold.regular):
+        return manifold.replace(regular=_is_regular(manifold))
+    return manifold

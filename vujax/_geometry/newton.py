@@ -16,8 +16,10 @@ from vujax._linalg.arrays import (
     divide,
     epsilon,
     every,
+    join,
     largest,
     norm,
+    split,
 )
 from vujax._linalg.gram_schmidt import combine
 from vujax._outer.protocol import LocalModel, OuterFunction
@@ -55,16 +57,19 @@ def _least_squares(manifold: Manifold, jacobian: Array) -> Array:
 
 def _solve_definite(multiply: Callable[[Leaves], Leaves], rhs: Leaves) -> Leaves:
     """Conjugate gradients at any scale of the right side. NaN if they do not converge."""
-    eps = epsilon(rhs[0].dtype)
+    eps, shapes = epsilon(rhs[0].dtype), [leaf.shape for leaf in rhs]
 
-    def solve(multiply: Callable[[Leaves], Leaves], rhs: Leaves) -> Leaves:
+    # On one vector: JAX cannot differentiate a linear solve in which some leaves are constant.
+    def flat(w: Array) -> Array:
+        return join(multiply(split(w, shapes)))
+
+    def solve(multiply: Callable[[Array], Array], rhs: Array) -> Array:
         size = largest(rhs)
-        unit = [divide(leaf, size) for leaf in rhs]
+        unit = divide(rhs, size)
         found, _ = cg(multiply, unit, tol=4 * eps, maxiter=_MAX_CG_STEPS)
-        converged = largest(subtract(multiply(found), unit)) <= eps**0.5
-        return nan_unless(converged, [size * leaf for leaf in found])
+        return nan_unless(largest(multiply(found) - unit) <= eps**0.5, size * found)
 
-    return jax.lax.custom_linear_solve(multiply, rhs, solve, symmetric=True)
+    return split(jax.lax.custom_linear_solve(flat, join(rhs), solve, symmetric=True), shapes)
 
 
 def newton_step(manifold: Manifold, point: Leaves) -> Callable[[Leaves], Leaves]:
@@ -143,7 +148,9 @@ def land(manifold: Manifold, u: Leaves) -> Leaves:
         slack = _slack(manifold, point, u, at.rounding)
         arrived = every(abs(a) <= b for a, b in zip(step, slack, strict=True))
         point = [jnp.where(trusted, a - b, a) for a, b in zip(point, step, strict=True)]
-        return point, norm(step), jnp.where(trusted & ~arrived, left - 1, 0)
+        # One more step after arriving makes the small entries of the point accurate too.
+        left = jnp.where(arrived, jnp.minimum(left - 1, 1), left - 1)
+        return point, norm(step), jnp.where(trusted, left, 0)
 
     start = point, jnp.full((), jnp.inf, manifold.layout.dtype), jnp.int32(_MAX_STEPS)
     return jax.lax.while_loop(lambda state: state[2] > 0, advance, start)[0]

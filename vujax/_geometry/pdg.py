@@ -97,7 +97,9 @@ class PDG(Function):
 
     function: Function
 
-    def __init__(self, primal: Primal, equations: Primal = (), dual: Function | None = None) -> None:
+    def __init__(
+        self, primal: Primal, equations: Primal = (), dual: Function | None = None
+    ) -> None:
         if _is_empty(primal):
             raise ValueError("primal is empty. A PDG structure needs at least f₀.")
         if not isinstance(dual, Function | None):

@@ -44,12 +44,12 @@ def _call(owner: Any, method: str, *args: Any) -> Any:
 
 
 @compiled
-def _prox_slopes(h: OuterFunction, y: Array, step: Array, w: Array) -> tuple[Array, Array]:
+def _prox_slopes(h: OuterFunction, y: Any, step: Any, w: Any) -> tuple[Array, Array]:
     return jax.vjp(h.prox, y, step)[1](w)
 
 
 @compiled
-def _second_order(model: LocalModel, s: Array, y: Array) -> tuple[Array, Array, Array]:
+def _second_order(model: LocalModel, s: Any, y: Any) -> tuple[Array, Array, Array]:
     value, slope = jax.value_and_grad(model.lagrangian, 1)(s, y)
     return jnp.where(model.enforced, model.equations(y), 0), value, slope
 
