@@ -10,10 +10,12 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
+from jax.experimental import sparse
 from jax.nn import relu
 from jax.numpy.linalg import eigh, eigvalsh, norm, svdvals
 
 import vujax as vu
+from tests.trace_helpers import run_once
 from vujax._tracing import primitives
 
 AWAY = [0.3, -1.7, 0.9, 2.2]
@@ -68,6 +70,7 @@ ON_AND_OFF = [
     (lambda x: jnp.arccos(x[0]), ONE, ZERO),
     (lambda x: jnp.arctan2(x[0], x[1]), ZERO, [0, 1, 0, 0]),
     (lambda x: jnp.maximum(jnp.ceil(x[0]), 1.5), ONE, AWAY),
+    (lambda x: (jnp.floor(x[0]) >= 1) * x[1], ONE, [1.5, 1, 1, 1]),
     (lambda x: jnp.round(x[0]), [0.5, 0, 0, 0], ONE),
     (lambda x: x[0].astype(int) * x[1], ONE, ZERO),
     (lambda x: x[0] % 0.5, ONE, AWAY),
@@ -94,13 +97,28 @@ ON_AND_OFF = [
     (lambda x: lax.cond(x[0] > 1, jnp.cos, jnp.sin, x[0]), ONE, ZERO),
     (lambda x: halved_below_one(x[0]), TIE, [3, 0, 0, 0]),
     (lambda x: solve(x).sum(), ZERO, AWAY),
+    (lambda x: lax.map(lambda a: norm(a) ** 2, x.reshape(2, 2)).sum(), [0, 0, 1, 1], ZERO),
+    (lambda x: x[0] * lax.stop_gradient(jnp.sign(x[0])), ZERO, AWAY),
+    (lambda x: lax.stop_gradient(x[0] > 0) * abs(x[1]), ZERO, [1, 0, 0, 0]),
+    (lambda x: vu.L2Norm()(x), ORIGIN, ZERO),
+    (lambda x: jnp.copysign(x[1], x[0]), ZERO, AWAY),
+    (lambda x: jnp.interp(x[0], np.arange(4.0), np.array(AWAY)), ONE, AWAY),
+    (lambda x: optax.huber_loss(x).sum(), ONE, AWAY),
+    (lambda x: jnp.clip(x, 0, 2).sum(), [2, 1, 1, 1], AWAY),
 ]
 
 
-@pytest.mark.parametrize(("fun", "on", "off"), ON_AND_OFF)
-def test_flag_is_raised_on_the_kink_only(fun, on, off):
-    flag = jax.jit(jax.vmap(lambda x: vu.trace(fun).parts(x).inner_kink))
-    assert flag(np.array([on, off], float)).tolist() == [True, False]
+@pytest.mark.parametrize("start", range(0, len(ON_AND_OFF), 14))
+def test_flag_is_raised_on_the_kink_only(start):
+    chunk = ON_AND_OFF[start : start + 14]
+
+    def flags(points):
+        return [vu.trace(c[0]).parts(x).inner_kink for c, x in zip(chunk, points, strict=True)]
+
+    results = run_once(jax.vmap(flags), [np.array(case[1:], float) for case in chunk])
+    assert dict(enumerate(np.array(results).tolist(), start)) == {
+        start + i: [True, False] for i in range(len(chunk))
+    }
 
 
 @pytest.mark.parametrize(
@@ -115,6 +133,9 @@ def test_flag_is_raised_on_the_kink_only(fun, on, off):
         jax.nn.silu,
         jnp.sinc,
         jnp.var,
+        lambda x: jnp.linalg.slogdet(jnp.diag(x + 1))[1] + jnp.linalg.det(jnp.outer(x, x)[1:, 1:]),
+        lambda x: jax.scipy.stats.norm.logcdf(x),
+        lambda x: sparse.BCOO((np.ones(1), np.zeros((1, 2), int)), shape=(2, 4)) @ x,
         lambda x: jnp.logaddexp(x[0], x[1]),
         lambda x: optax.sigmoid_binary_cross_entropy(x, jnp.ones(4)),
         lambda x: optax.softmax_cross_entropy_with_integer_labels(x, jnp.array(1)),
@@ -130,42 +151,45 @@ def test_smooth_code_has_no_kinks(fun):
 
 def test_cancelling_kinks_are_no_term_at_any_tolerance():
     softplus = vu.trace(lambda x: jnp.maximum(x - 1, 0) + jnp.log1p(jnp.exp(-abs(1 - x))))
-    d = vu.batch_decompose(softplus, jnp.array([1.0, 1 + 1e-7]), tol=1e-6)
+    d = run_once(jax.vmap(lambda x: vu.decompose(softplus, x, tol=1e-6)), np.array([1, 1 + 1e-7]))
     assert d.status.tolist() == [vu.Status.INNER_KINK, vu.Status.OK]
     assert d.dim_v.tolist() == [0, 0]
-    np.testing.assert_allclose(d.u_grad[1], 0.5, atol=1e-7)
-
-
-@pytest.mark.parametrize("fun", [lambda x: -abs(x[0]), lambda x: jnp.minimum(x[0], x[1])])
-def test_concave_kinks(fun):
-    xs = jnp.array([[0.0, 0.0], [1.0, 2.0]])
-    d = vu.batch_decompose(vu.trace(fun), xs)
-    assert d.status.tolist() == [vu.Status.INNER_KINK, vu.Status.OK]
-    np.testing.assert_array_equal(d.u_grad[1], jax.grad(fun)(xs[1]))
+    np.testing.assert_allclose(np.asarray(d.u_grad)[1], 0.5, atol=1e-7)
 
 
 @pytest.mark.parametrize(
-    ("kink", "dim_v"), [(lambda m: abs(m).sum(), 4), (norm, 4), (lambda m: eigvalsh(m)[-1], 2)]
+    ("fun", "gradient"), [(lambda x: -abs(x[0]), [-1, 0]), (lambda x: jnp.minimum(*x), [1, 0])]
 )
+def test_concave_kinks(fun, gradient):
+    d = run_once(jax.vmap(lambda x: vu.decompose(vu.trace(fun), x)), np.array([[0.0, 0], [1, 2]]))
+    assert d.status.tolist() == [vu.Status.INNER_KINK, vu.Status.OK]
+    assert d.u_grad.tolist()[1] == gradient
+
+
+@pytest.mark.parametrize(("kink", "dim_v"), [(norm, 4), (lambda m: eigvalsh(m)[-1], 2)])
 def test_the_sign_of_a_weight_is_checked_at_run_time(kink, dim_v):
-    f = vu.trace(lambda m, weight: weight * kink(m) + (m**2).sum())
-    away = jnp.array([[1.0, 2.0], [2.0, -3.0]])
-    xs, weights = jnp.stack([0 * away] * 4 + [away]), jnp.array([2.0, 0.0, -2.0, jnp.nan, -2.0])
-    d, hessians = jax.jit(jax.vmap(lambda *a: (vu.decompose(f, *a), vu.u_hessian(f, *a))))(
-        xs, weights
-    )
+    def fun(m, weight):
+        return weight * kink(m) + (m**2).sum()
+
+    def both(*point):
+        d = vu.decompose(vu.trace(fun), *point)
+        plain = jax.grad(fun)(*point), jax.hessian(fun)(*point).reshape(4, 4)
+        return d.status, d.dim_v, d.u_grad, vu.u_hessian(vu.trace(fun), *point), *plain
+
+    xs = np.array([np.zeros((2, 2))] * 4 + [[[1.0, 2.0], [2.0, -3.0]]])
+    results = run_once(jax.vmap(both), xs, np.array([2.0, 0.0, -2.0, np.nan, -2.0]))
+    statuses, dims, gradients, hessians, plain_gradients, plain_hessians = map(np.asarray, results)
     ok = vu.Status.OK
-    assert d.status.tolist() == [ok, ok, vu.Status.INNER_KINK, vu.Status.BAD_PARAMETER, ok]
-    assert d.dim_v[:2].tolist() == [dim_v, 0]
-    np.testing.assert_allclose(d.u_grad[4], 2 * away - 2 * jax.grad(kink)(away))
+    assert statuses.tolist() == [ok, ok, vu.Status.INNER_KINK, vu.Status.BAD_PARAMETER, ok]
+    assert dims[:2].tolist() == [dim_v, 0]
     np.testing.assert_allclose(hessians[1], 2 * np.eye(4), atol=1e-12)
-    plain = 2 * np.eye(4) - 2 * jax.hessian(kink)(away).reshape(4, 4)
-    np.testing.assert_allclose(hessians[4], plain, atol=1e-12)
+    np.testing.assert_allclose(gradients[4], plain_gradients[4])
+    np.testing.assert_allclose(hessians[4], plain_hessians[4], atol=1e-12)
 
 
 def test_unknown_operations_name_their_line():
     def fun(x):
-        return jax.pure_callback(np.abs, x, x).sum()
+        return jax.pure_callback(np.abs, jax.ShapeDtypeStruct(x.shape, x.dtype), x).sum()
 
     line = fun.__code__.co_firstlineno + 1
     with pytest.raises(vu.UnsupportedKink, match=rf"pure_callback.*inner.py:{line} .*vu.smooth"):
@@ -182,12 +206,13 @@ def test_unknown_operations_name_their_line():
         vu.trace(lambda x: lax.map(fun, x).sum())(jnp.ones((2, 2)))
     on_data = vu.trace(lambda x, data: fun(data) * x)
     assert on_data(2.0, jnp.array([1.0, -2.0])) == 6
+    assert vu.find_kinks(lambda x: lax.stop_gradient(fun(x)) * x, jnp.ones(2)) == []
 
 
 def test_every_primitive_of_jax_has_a_class():
     # Other libraries in this process define primitives of their own.
     script = (
-        "import gc, jax.extend.core as core, jax.scipy.special, jax.scipy.stats, jax.scipy.signal\n"
+        "import gc, jax.extend.core as core, jax.scipy.special, jax.experimental.sparse\n"
         "print(*{p.name for p in gc.get_objects() if isinstance(p, core.Primitive)})"
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)

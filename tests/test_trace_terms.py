@@ -11,11 +11,12 @@ from jax.nn import relu
 from jax.numpy.linalg import eigvalsh, norm, svd, svdvals
 
 import vujax as vu
-from tests.trace_helpers import stacked, structure
+from tests.trace_helpers import run_once, structure
 
 RNG = np.random.default_rng(0)
 A, W = RNG.normal(size=(4, 4)), np.array([1.0, 0.0, 2.0, 3.0])
-X = {"m": RNG.normal(size=(4, 4)), "v": RNG.normal(size=4)}
+X, DIRECTION = ({"m": RNG.normal(size=(4, 4)), "v": RNG.normal(size=4)} for _ in range(2))
+T = np.float64(0.7)
 
 
 @jax.custom_jvp
@@ -40,6 +41,7 @@ CASES = [
     ("L1Norm*", lambda m, v, t: A[0] @ abs(v)),
     ("L1Norm*", lambda m, v, t: abs(A[0] * v).sum()),
     ("L1Norm*", lambda m, v, t: abs(v[1:]).sum() + abs(v[0]) + abs(v)[2]),
+    ("L1Norm*", lambda m, v, t: (abs(v[np.array([0, 2, 0])]) ** 1.0).sum()),
     ("L1Norm*", lambda m, v, t: 2 * abs(v).sum() - abs(v).sum()),
     ("L1Norm*", lambda m, v, t: jnp.where(v < 0, -v, v).sum()),
     ("L1Norm*", lambda m, v, t: jnp.maximum(v, -v).sum()),
@@ -58,8 +60,8 @@ CASES = [
     ("Hinge*", lambda m, v, t: jnp.where(v <= 0, 0, v).sum()),
     ("Hinge*", lambda m, v, t: (v * (v > 0)).sum()),
     ("Hinge*", lambda m, v, t: jnp.where(v > 0, t * v, (t - 1) * v).sum()),
-    ("Hinge*", lambda m, v, t: (v * (t - (v < 0))).mean()),
-    ("Hinge", lambda m, v, t: jnp.where(m @ v < 1, 1 - m @ v, 0).sum()),
+    ("Slopes*", lambda m, v, t: (v * (t - (v < 0))).mean()),
+    ("Hinge", lambda m, v, t: jnp.where(A.T @ v < 1, 1 - A.T @ v, 0).sum()),
     ("Hinge", lambda m, v, t: optax.hinge_loss(m @ v, np.sign(A[0])).mean()),
     ("Hinge", lambda m, v, t: relu(norm(v) - 1)),
     ("Slopes*", lambda m, v, t: -jnp.minimum(v, 0).sum()),
@@ -70,7 +72,9 @@ CASES = [
     ("Max*", lambda m, v, t: v.max()),
     ("Max*", lambda m, v, t: jnp.maximum(m.max(), v.max())),
     ("Max*", lambda m, v, t: jnp.sort(v)[-1]),
+    ("Max*", lambda m, v, t: lax.top_k(v, 1)[0][0]),
     ("Max", lambda m, v, t: -v.min()),
+    ("Max", lambda m, v, t: jnp.where(m > v, m, v).sum()),
     ("Max Max*", lambda m, v, t: jnp.ptp(v)),
     ("Max", lambda m, v, t: m.max(0).sum()),
     ("Max", lambda m, v, t: W @ m.max(1)),
@@ -108,6 +112,7 @@ CASES = [
     ("WeightedNorms", lambda m, v, t: A[0] @ norm(m - v[None], axis=0)),
     ("L2Norm", lambda m, v, t: jnp.sqrt(m[0] ** 2 + 3 * m[1] ** 2).sum()),
     ("L2Norm", lambda m, v, t: jnp.sqrt((W * v**2).sum())),
+    ("L2Norm", lambda m, v, t: v.std()),
     ("L2Norm", lambda m, v, t: jnp.hypot(v[0], v[1])),
     ("L2Norm", lambda m, v, t: abs(jnp.fft.fft(v)).sum()),
     ("MaxEigenvalue*", lambda m, v, t: eigvalsh(m)[-1]),
@@ -128,30 +133,25 @@ CASES = [
     ("", lambda m, v, t: eigvalsh(m)[1] + svdvals(m)[-1] + jnp.sqrt(v @ v + 1)),
     ("", lambda m, v, t: jnp.where(v > 0.1, v, 0).sum()),
 ]
-CHUNKS = [CASES[start : start + 12] for start in range(0, len(CASES), 12)]
 
 
 def on_tree(case):
     return lambda x, t: case(x["m"], x["v"], t)
 
 
-@pytest.mark.parametrize(("expected", "case"), CASES)
-def test_terms(expected, case):
-    assert structure(vu.trace(on_tree(case)), X, 0.7) == expected
-
-
-@pytest.mark.parametrize("chunk", CHUNKS)
-def test_value_and_gradient_are_kept(chunk):
-    def parts_added(fun):
-        def value(x, t):
-            at = stacked(vu.trace(fun), x, t)
-            return jnp.where(at.is_valid(), at.finite_value(), jnp.nan)
-
-        return value
-
+@pytest.mark.parametrize("start", range(0, len(CASES), 20))
+def test_terms_values_and_slopes(start):
+    chunk = CASES[start : start + 20]
     funs = [on_tree(case) for _, case in chunk]
-    both = jax.jit(lambda x, t: [jax.value_and_grad(parts_added(fun))(x, t) for fun in funs])
-    plain = jax.jit(lambda x, t: [jax.value_and_grad(fun)(x, t) for fun in funs])
-    for fun, ours, theirs in zip(chunk, both(X, 0.7), plain(X, 0.7), strict=True):
-        line = f"line {fun[1].__code__.co_firstlineno}"
-        np.testing.assert_allclose(flat(ours), flat(theirs), 1e-11, 1e-12, False, line)
+
+    def evaluate(x, direction, t):
+        def both(fun):
+            return lambda x: jnp.stack([vu.trace(fun)(x, t), fun(x, t)])
+
+        return [jnp.stack(jax.jvp(both(fun), (x,), (direction,))) for fun in funs]
+
+    results = run_once(evaluate, X, DIRECTION, T)
+    for (expected, case), fun, result in zip(chunk, funs, results, strict=True):
+        line = f"line {case.__code__.co_firstlineno}"
+        assert structure(vu.trace(fun), X, T) == expected, line
+        np.testing.assert_allclose(*np.asarray(result).T, 1e-11, 1e-12, False, line)

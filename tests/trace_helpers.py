@@ -1,8 +1,8 @@
-"""Look at what `trace` finds without compiling the kernel."""
+"""Look at what `trace` finds, with as little compiling as possible."""
+
+import contextlib
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from vujax._stack import Layout, stack
 
@@ -20,13 +20,9 @@ def structure(f, x, *args):
     return " ".join(sorted(names))
 
 
-def sampled_span(gradients, x, radius=1e-9, number=256, seed=0):
-    """The projector on the span of differences of gradients around x, and one such gradient.
-
-    `gradients` maps a batch of points to their plain gradients.
-    """
-    points = x + radius * np.random.default_rng(seed).normal(size=(number, *x.shape))
-    found = np.asarray(gradients(jnp.asarray(points))).reshape(number, -1)
-    _, values, vectors = np.linalg.svd(found - found[0], full_matrices=False)
-    basis = vectors[values > 1e-4]
-    return basis.T @ basis, found[0]
+def run_once(function, *args):
+    """Compile for one call on small arrays, where optimising would cost more than it saves."""
+    lowered, options = jax.jit(function).lower(*args), {"xla_backend_optimization_level": 0}
+    with contextlib.suppress(jax.errors.JaxRuntimeError):  # a newer XLA lacks the option
+        return lowered.compile(options | {"xla_cpu_use_fusion_emitters": False})(*args)
+    return lowered.compile(options)(*args)

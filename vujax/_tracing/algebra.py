@@ -33,6 +33,17 @@ def uniform(node: Node) -> Node:
     return node if source.shape else source
 
 
+def _unbroadcast(node: Node) -> Node:
+    """The least array of the node's rank that broadcasts to it, however that was spelled."""
+    source, axes = node, tuple(range(len(node.shape)))
+    while source.op == "broadcast_in_dim":
+        axes = tuple(axes[axis] for axis in source.params["broadcast_dimensions"])
+        source = source.inputs[0]
+    lengths = dict(zip(axes, source.shape, strict=True))
+    shape = tuple(lengths.get(axis, 1) for axis in range(len(node.shape)))
+    return source if shape == source.shape else apply(lambda a: a.reshape(shape), source)
+
+
 def factors(node: Node) -> tuple[Node, Node] | None:
     """Write the node as c · r, where r has the node's shape and c does not depend on x."""
     if node.op not in ("mul", "div") or not node.is_real:
@@ -43,7 +54,7 @@ def factors(node: Node) -> tuple[Node, Node] | None:
     if factor.varies or not rest.varies or rest.shape != node.shape:
         return None
     factor = uniform(factor)
-    return (apply(jnp.reciprocal, factor) if node.op == "div" else factor), rest
+    return (apply(lambda c: 1 / c, factor) if node.op == "div" else factor), rest
 
 
 def unscaled(node: Node) -> tuple[float, Node]:
@@ -66,7 +77,7 @@ def combination(*terms: tuple[float, Node], depth: int = DEPTH) -> Affine:
     """Σ c · node, expanded through sums and known multiples."""
     total: Affine = {}
     for outer, term in terms:
-        factor, node = unscaled(uniform(term.bare))
+        factor, node = unscaled(_unbroadcast(uniform(term.bare)))
         if node.number is not None:
             part: Affine = {None: node.number}
         elif node.op in ("add", "sub") and depth:

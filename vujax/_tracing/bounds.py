@@ -4,6 +4,7 @@ They give the sign of a weight, the value of a constant, and kinks that cannot b
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,24 +17,30 @@ from vujax._tracing.primitives import MOVING, SUMMING
 Interval = tuple[float, float]
 ANY: Interval = (-math.inf, math.inf)
 
-_NONNEGATIVE = {"abs", "square", "exp", "exp2", "logistic", "cosh", "rsqrt", "norm"}
+_NONNEGATIVE = {"abs", "exp", "exp2", "logistic", "cosh", "rsqrt", "norm"}
 _LARGEST_SCANNED = 2**22
 
 
-def of_constant(value: Any) -> Interval:
+def readable(value: Any) -> np.ndarray | None:
+    """A constant's entries, if they are real, at hand and not too many."""
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
-        return ANY
+        return None
     dtype = jax.typeof(value).dtype
     is_real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool))
-    if not is_real or not 0 < np.size(value) <= _LARGEST_SCANNED:
-        return ANY
-    entries = np.asarray(value).astype(float)
+    return np.asarray(value, dtype) if is_real and 0 < np.size(value) <= _LARGEST_SCANNED else None
+
+
+def of_constant(entries: np.ndarray) -> Interval:
+    entries = entries.astype(float)
     low, high = float(entries.min()), float(entries.max())
     return (low, high) if low <= high else ANY
 
 
 def of_operation(op: str, inputs: Sequence[Any], params: dict, index: int, dtype: Any) -> Interval:
-    if dtype == np.dtype(bool):
+    if op in ("lt", "le", "gt", "ge") and None not in (numbers := [a.number for a in inputs]):
+        holds = float(getattr(operator, op)(*numbers))
+        return holds, holds
+    if dtype == np.dtype(bool) and op != "broadcast_in_dim":
         return 0.0, 1.0
     if op in MOVING:
         data = inputs[1:] if op == "select_n" else [a for a in inputs if a.dtype == dtype]
@@ -69,6 +76,9 @@ def _arithmetic(op: str, inputs: Sequence[Any], params: dict, index: int) -> Int
         op == "integer_pow" and params["y"] % 2 == 0
     )
     is_singular_value = (op == "svd" and index == 0) or (op == "spectral" and params["of"] == "svd")
+    if op == "square" or (op == "integer_pow" and params["y"] == 2):
+        low, high = _product(a, a)
+        return max(low, 0.0), high
     if op in _NONNEGATIVE or is_square or is_singular_value:
         return 0.0, math.inf
     match op:

@@ -59,6 +59,8 @@ def gap(node: Node, at: Point) -> Gap:
     match op:
         case "norm":
             return at.value(node), jnp.max(size, params["axes"])
+        case "sqrt" | "pow" if node.is_real and (op == "sqrt" or algebra.power(node)):
+            return jnp.maximum(y, 0), size  # Below zero, too, it makes a gradient NaN.
         case "floor" | "ceil":
             return jnp.abs(y - jnp.round(y)), size
         case "convert_element_type" if node.dtype != jnp.bool:
@@ -114,7 +116,7 @@ def _apart(values: Array) -> Array:
 
 def _sorted(node: Node, at: Point) -> Gap:
     axis, keys = node.params["dimension"], node.inputs[: node.params["num_keys"]]
-    deciding = [i for i, key in enumerate(keys) if key.varies and key.is_inexact]
+    deciding = [i for i, key in enumerate(keys) if key.moves and key.is_inexact]
     operands = [*map(at.value, keys), sum(at.size(keys[i]) for i in deciding)]
     *values, size = lax.sort(operands, axis, num_keys=len(keys))
     gaps = (jnp.moveaxis(_apart(jnp.moveaxis(values[i], axis, -1)), -1, axis) for i in deciding)

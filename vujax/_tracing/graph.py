@@ -29,7 +29,8 @@ class Node:
     params: dict[str, Any]
     run: Callable[..., Sequence]  # from the inputs' values to all results of the operation
     aval: Any
-    varies: bool  # whether it depends on x
+    varies: bool  # whether it depends on x, other than through `stop_gradient`
+    moves: bool  # whether it depends on x in any way
     bounds: bounds.Interval
     source: Any  # a traceback
     order: int
@@ -85,7 +86,8 @@ class Graph:
         self.respell = respell
         self.inputs: list[Node] = []
         self.effects: list[Node] = []
-        self.smoothed: list[Node] = []  # kinks that `respell` found to be squared
+        self.squared: list[Node] = []  # kinks that `respell` found to be squared
+        self.dropped = 0  # how often `respell` has found a kink to be none
         self.source: Any = None  # of the nodes that are being added
         self._count = 0
         self._known: dict[Any, list[Node]] = {}
@@ -108,28 +110,28 @@ class Graph:
         except KeyError:
             pass
         varies = op != "stop_gradient" and any(a.varies for a in inputs)
+        moves = any(a.moves for a in inputs)
         results: list[Node] = []
         for index, aval in enumerate(avals):
             self._count += 1
             interval = bounds.of_operation(op, inputs, params, index, getattr(aval, "dtype", None))
-            fields = aval, varies, interval, self.source, self._count, results, index
+            fields = aval, varies, moves, interval, self.source, self._count, results, index
             results.append(Node(self, op, tuple(inputs), params, run, *fields))
         self._known[key] = results
         return results
 
     def input(self, aval: Any, varies: bool) -> Node:
         (node,) = self.add("input", (), {}, tuple, [aval], key=len(self.inputs))
-        node.varies = varies
+        node.varies = node.moves = varies
         self.inputs.append(node)
         return node
 
     def constant(self, value: Any) -> Node:
-        aval = jax.typeof(value)
-        interval = bounds.of_constant(value)
-        is_number = aval.shape == () and interval[0] == interval[1] and abs(interval[0]) < 2**53
-        key = (aval.dtype, repr(interval[0])) if is_number else id(value)
+        aval, entries = jax.typeof(value), bounds.readable(value)
+        # JAX may copy an array each time that it is used, so equal contents count as one.
+        key = id(value) if entries is None else (aval.dtype, aval.shape, entries.tobytes())
         (node,) = self.add("constant", (), {}, lambda: [value], [aval], key)
-        node.bounds = bounds.ANY if aval.dtype == np.dtype(bool) else interval
+        node.bounds = bounds.ANY if entries is None else bounds.of_constant(entries)
         return node
 
     def inline(self, jaxpr: Any, inputs: Sequence[Node], keep_source: bool = False) -> list[Node]:
@@ -155,16 +157,20 @@ class Graph:
             raise unsupported(op, self.source)  # it may pass x on where the graph has no edge
         twins: Sequence[Node] = ()
         if op in INLINED or (op in WRAPPING and varies):
-            body = eqn.params.get("call_jaxpr") or eqn.params.get("call") or _only_jaxpr(eqn)
+            body = _body(eqn)
             name = name_in_jax(body)
             if name in SMOOTH_FUNCTIONS:
                 op = "smooth_call"
+            elif name == "signbit":  # its body reads bits
+                op = name
             elif name == "hypot" and len(eqn.outvars) == 1 and all(a.is_real for a in inputs):
                 return [apply(lambda a, b: jnp.sqrt(a * a + b * b), *inputs)]
             else:
                 # JAX keeps its own functions' jaxprs, with the lines of whoever called them first.
-                twins = self.inline(body, inputs, keep_source or name is not None)
-                if op in INLINED or eqn.effects:
+                is_jax, dropped = name is not None or op == "call_hi_primitive", self.dropped
+                twins = self.inline(body, inputs, keep_source or is_jax)
+                # Run as written, a kink that is none would still spoil the derivatives.
+                if op in INLINED or eqn.effects or self.dropped > dropped:
                     return list(twins)
         avals = [var.aval for var in eqn.outvars] or [None]
         key = object() if eqn.effects else None
@@ -176,8 +182,12 @@ class Graph:
         return [self.respell(result) for result in results]
 
 
-def _only_jaxpr(eqn: Any) -> Any:
-    return eqn.params.get("jaxpr") or next(iter(jaxprs_in_params(eqn.params)))
+def _body(eqn: Any) -> Any:
+    if eqn.primitive.name == "call_hi_primitive":  # a call to a Python object
+        avals = (var.aval for var in eqn.invars)
+        return jax.make_jaxpr(lambda *a: eqn.primitive.to_lojax(*a, **eqn.params))(*avals)
+    named = (eqn.params[name] for name in ("call_jaxpr", "call", "jaxpr") if name in eqn.params)
+    return next(named, None) or next(iter(jaxprs_in_params(eqn.params)))
 
 
 def _binder(eqn: Any, source: Any) -> Callable[..., Sequence]:

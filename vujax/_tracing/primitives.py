@@ -36,7 +36,10 @@ SMOOTH = (
     all_gather_invariant all_gather_reduced all_to_all ragged_all_to_all ppermute pbroadcast
     pbroadcast_dynamic reduce_scatter unreduced_reduce_scatter pvary preduced reduced_vary_cast
     reduced_vary_cast_p vary_unreduced_cast vary_unreduced_cast_p dot_product_attention_fwd
-    dot_product_attention_fwd_wrapper
+    dot_product_attention_fwd_wrapper bcoo_dot_general bcoo_dot_general_sampled bcoo_extract
+    bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates bcoo_todense bcoo_transpose
+    bcsr_dot_general bcsr_extract bcsr_todense coo_matmat coo_matvec coo_spmm coo_spmv coo_todense
+    csr_matmat csr_matvec csr_spmm csr_spmv csr_todense todense spsolve
 """)
 )
 # They work on integers, on no data, or only report: no kink starts here.
@@ -53,7 +56,7 @@ INERT = _names("""
 COMPARING = _names("lt le gt ge eq ne lt_to le_to eq_to")
 # Their value jumps. A cast does so only from floating point to integers.
 JUMPING = COMPARING | _names("""
-    sign floor ceil round rem atan2 atan2pi argmax argmin convert_element_type
+    sign signbit floor ceil round rem atan2 atan2pi argmax argmin convert_element_type
 """)
 # Continuous, but not twice differentiable everywhere.
 KINKED = _names("""
@@ -64,12 +67,12 @@ KINKED = _names("""
 
 INLINED = _names("jit call closed_call eval_jaxpr composite")
 # They run as they are, to keep their rules for derivatives, and their body shows their kinks.
-WRAPPING = _names("custom_jvp_call custom_vjp_call custom_vmap_call remat2")
+WRAPPING = _names("custom_jvp_call custom_vjp_call custom_vmap_call remat2 call_hi_primitive")
 LOOPING = _names("scan while cond custom_linear_solve")
 
 # Their kinks cannot be seen or located.
 REFUSED = _names("""
-    pure_callback io_callback ffi_call call_exported call_hi_primitive call_hi_primitive_linearized
+    pure_callback io_callback ffi_call call_exported call_hi_primitive_linearized
     custom_partitioning custom_lin custom_jvp_call_jaxpr linear_call create_linear remat_opt
     cudnn_fusion shard_map core_map bitcast_convert_type raw_bits approx_top_k reduce reduce_window
     select_and_gather_add select_and_scatter select_and_scatter_add eig schur geqp3 rng_uniform
@@ -81,13 +84,13 @@ REFUSED = _names("""
     log_extend log_read all_gather_start all_gather_done all_gather_reduced_start all_to_all_start
     all_to_all_done pbroadcast_start pbroadcast_done ppermute_start ppermute_done psum_start
     psum_done psum_invariant_start reduce_scatter_start reduce_scatter_done unreduced_psum_start
-    unreduced_reduce_scatter_start
+    unreduced_reduce_scatter_start bcoo_fromdense bcsr_fromdense coo_fromdense csr_fromdense
 """)
 
 SUPPORTED = SMOOTH | INERT | JUMPING | KINKED | INLINED | WRAPPING | LOOPING
 
 # Functions of JAX itself that are smooth, though they branch for the sake of accuracy.
 SMOOTH_FUNCTIONS = _names("""
-    logaddexp logaddexp2 _logaddexp _logaddexp2 _logsumexp_impl _softmax log1mexp log_ndtr sinc
-    i0 _i0 _det expm erfcx
+    logaddexp logaddexp2 _logaddexp _logaddexp2 _logsumexp_impl _softmax log1mexp squareplus sinc
+    det slogdet expm log_ndtr _ndtr _ndtri _erfcx _logit _betaln _i0 i0_impl
 """)

@@ -1,7 +1,6 @@
 """A user's function, read at one point."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from vujax._outer.maximum import LInfNorm, Max
 from vujax._pytree import Packed, PyTree, is_data
 from vujax._tracing.activity import Roots
 from vujax._tracing.gaps import Point
-from vujax._tracing.graph import Graph, Node, Values
+from vujax._tracing.graph import Graph, Values
 from vujax._tracing.spellings import respell
 from vujax._tracing.split import Split
 from vujax._tracing.terms import Term
@@ -25,7 +24,7 @@ class Program:
     Attributes:
         result: What `fun` returns, with a node in place of each array.
         names: The node of each leaf of x, with its path.
-        values: The nodes' values. That of a leaf of x is the very object, which makes masks.
+        values: The nodes' values.
     """
 
     def __init__(self, fun: Callable, x: PyTree, args: tuple) -> None:
@@ -42,14 +41,6 @@ class Program:
         self.result = jax.tree.structure(shapes).unflatten(outputs).unpack()
         self.names = {a: f"x{jax.tree_util.keystr(p)}" for a, p in zip(inputs, paths, strict=False)}
         self.values = Values(zip(inputs, jax.tree.leaves(packed), strict=True))
-
-    def evaluate(self, tree: PyTree) -> PyTree:
-        """Replace the nodes in a pytree by their values."""
-
-        def value(leaf: Any) -> Any:
-            return self.values(leaf) if isinstance(leaf, Node) else leaf
-
-        return jax.tree.map(value, tree)
 
 
 def roots(found: Split) -> Roots:

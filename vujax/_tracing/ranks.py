@@ -125,8 +125,8 @@ def _is_symmetrised(window: Window) -> bool:
 
 
 def end(node: Node) -> Node | None:
-    """A slice that takes the largest or the smallest value."""
-    window = _window(node)
+    """A slice that takes the largest or the smallest value, or a squeeze that leaves it."""
+    window = _window(node.inputs[0] if node.op == "squeeze" else node)
     return _sum(window) if window and len(window.ranks) == 1 else None
 
 

@@ -2,7 +2,7 @@
 
 import linecache
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from vujax._tracing.graph import Node
 from vujax._tracing.program import Program
 from vujax._tracing.source import locate
 from vujax._tracing.split import split
-from vujax._tracing.traced import Traced, TracedWithAux
+from vujax._tracing.traced import Reader, Traced, TracedWithAux
 
 
 class Kink(NamedTuple):
@@ -46,11 +46,13 @@ class Kink(NamedTuple):
 
 class _Found(Module):
     active: Array
-    entries: tuple[tuple[str, str, str, int], ...] = static()  # kind, role, file, line
+    # For each node, the number of its entry in the list, and its kind, role, file and line.
+    entries: tuple[tuple[int, str, str, str, int], ...] = static()
 
 
 def _without_aux(fun: Callable, x: PyTree, *args: Any) -> PyTree:
-    return fun(x, *args)[0]
+    result = fun(x, *args)
+    return result[0] if isinstance(result, tuple | list) else result
 
 
 def _inner_functions(f: Function, x: PyTree, *args: Any) -> PyTree:
@@ -63,7 +65,7 @@ def _find(fun: Callable, x: PyTree, args: tuple) -> _Found:
     program = Program(fun, x, args)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         outputs = [a for a in jax.tree.leaves(program.result) if isinstance(a, Node)]
-        squared = list(dict.fromkeys(program.graph.smoothed))
+        squared = list(dict.fromkeys(program.graph.squared))
         used = inner = sites.find(outputs)
         output, values = program.result, program.values
         if isinstance(output, Node) and output.is_real and not output.shape:
@@ -73,9 +75,13 @@ def _find(fun: Callable, x: PyTree, args: tuple) -> _Found:
         roots = [node for node in listed if node.op in ("norm", "sqrt", "pow") or node not in used]
         flags = activity.active(listed, [(node, None) for node in outputs], values, always=roots)
     entries, left = [], {node.results[0] for node in inner}
+    # One call in the user's code may give several nodes. They share its traceback.
+    numbers: dict[tuple[int, str, str], int] = {}
     for node in listed:
         role = "squared" if node not in used else "inner" if node.results[0] in left else "outer"
-        entries += [(sites.kind(a), role, *locate(a.source)) for a in sites.flattened([node])]
+        for a in sites.flattened([node]):
+            number = numbers.setdefault((id(a.source), sites.kind(a), role), len(numbers))
+            entries.append((number, sites.kind(a), role, *locate(a.source)))
     return _Found(jnp.asarray(flags), tuple(entries))
 
 
@@ -102,18 +108,17 @@ def find_kinks(fun: Callable, x: PyTree, *args: Any) -> list[Kink]:
     """
     x = as_arrays(x)
     Layout.of(x)
-    fun = fun.outer if isinstance(fun, TracedWithAux) else fun
-    if isinstance(fun, Traced):
-        fun = jax.tree_util.Partial(_without_aux, fun.fun) if fun.has_aux else fun.fun
+    if isinstance(fun, Traced | TracedWithAux):
+        fun = jax.tree_util.Partial(_without_aux, cast(Reader, fun.inner).fun)
     elif isinstance(fun, Function):
         fun = jax.tree_util.Partial(_inner_functions, fun)
     found = _find(as_pytree(fun), x, args)
     if isinstance(found.active, jax.core.Tracer):
         raise TypeError("find_kinks needs concrete values. Call it outside jit, vmap and grad.")
-    merged: dict[tuple[str, str, str, int], bool] = {}
-    for entry, flag in zip(found.entries, found.active.tolist(), strict=True):
-        merged[entry] = merged.get(entry, False) or flag
-    return [
-        Kink(name, role, flag, file, line, linecache.getline(file, line).strip())
-        for (name, role, file, line), flag in merged.items()
-    ]
+    merged: dict[int, Kink] = {}
+    for (number, name, role, file, line), flag in zip(
+        found.entries, found.active.tolist(), strict=True
+    ):
+        flag |= number in merged and merged[number].active
+        merged[number] = Kink(name, role, flag, file, line, linecache.getline(file, line).strip())
+    return list(merged.values())

@@ -1,7 +1,8 @@
 """Find the nonsmooth operations on which some nodes depend, also within loops and branches."""
 
+import functools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from vujax._tracing import algebra
 from vujax._tracing.graph import Graph, Node, ancestors
 from vujax._tracing.primitives import COMPARING, JUMPING, KINKED, LOOPING, SUPPORTED
 from vujax._tracing.source import name_in_jax, unsupported
+from vujax._tracing.spellings import respell
 
 _OUR_KINKS = {"norm", "spectral", "sum_largest"}
 _OURS = {"input", "smooth_call", *_OUR_KINKS}
@@ -54,21 +56,25 @@ def jumps(node: Node) -> bool:
     return node.op in JUMPING or (node.op in KINKED and not node.is_inexact)
 
 
-def varying_inputs(node: Node) -> list[Node]:
-    return [a for a in (node.inputs if node.twin is None else [node.twin]) if a.varies]
+def _moving_inputs(node: Node) -> list[Node]:
+    return [a for a in (node.inputs if node.twin is None else [node.twin]) if a.moves]
+
+
+def _has_slope(node: Node) -> bool:
+    return node.is_inexact and (not jumps(node) or node.op in ("rem", "atan2", "atan2pi"))
 
 
 def differentiated_inputs(node: Node) -> list[Node]:
     """The inputs whose derivatives reach the node."""
-    has_slope = not jumps(node) or node.op in ("rem", "atan2", "atan2pi")
-    return [a for a in varying_inputs(node) if a.is_inexact and node.is_inexact and has_slope]
+    inputs = _moving_inputs(node) if node.varies and _has_slope(node) else []
+    return [a for a in inputs if a.varies and a.is_inexact]
 
 
-def _is_nonsmooth(node: Node) -> bool:
+def _is_nonsmooth(node: Node, sliding: set[Node]) -> bool:
     if node.op not in JUMPING and node.op not in KINKED and node.op not in _OUR_KINKS:
         return False
     deciding = node.inputs[: node.params["num_keys"]] if node.op == "sort" else node.inputs
-    if not any(a.varies and a.is_inexact and a.size for a in deciding):
+    if not any(a in sliding and a.size for a in deciding):
         return False
     first, last = node.inputs[0], node.inputs[-1]
     if node.op in COMPARING:
@@ -79,26 +85,35 @@ def _is_nonsmooth(node: Node) -> bool:
     if node.op == "pow" and not float(algebra.power(node) or last.number or 0.5) % 1:
         return False
     if node.op in ("sqrt", "cbrt", "pow", "sign"):
-        return first.varies and first.bounds[0] <= 0
+        return first in sliding and first.bounds[0] <= 0
     return node.op != "convert_element_type" or not jnp.issubdtype(node.dtype, jnp.inexact)
 
 
 def find(roots: Sequence[Node], skipped: Collection[Node] = ()) -> list[Node]:
     """The nonsmooth operations behind the roots, and the loops that contain some.
 
-    A continuous one counts only if its derivative is used: behind a comparison, its kink is lost.
+    A continuous one counts only if its derivative is used: behind a comparison or `stop_gradient`,
+    its kink is lost. A jump always counts, as in x · stop_gradient(sign(x)).
     """
-    roots = [node for node in roots if node.varies]
-    reached = ancestors(roots, lambda node: () if node in skipped else varying_inputs(node))
-    sloped = set(ancestors(roots, lambda n: () if n in skipped else differentiated_inputs(n)))
-    found = []
-    for node in reached:
-        if node.op not in SUPPORTED and node.op not in _OURS:
+
+    def behind(edges: Callable[[Node], list[Node]]) -> list[Node]:
+        return ancestors(roots, lambda node: () if node in skipped else edges(node))
+
+    varying = set(behind(lambda node: _moving_inputs(node) if node.varies else []))
+    sloped = set(behind(differentiated_inputs))
+    found: list[Node] = []
+    sliding: set[Node] = set()  # they depend on x, and not by steps alone
+    for node in behind(_moving_inputs):
+        is_start = node.op == "input" or node in skipped
+        if _has_slope(node) and (is_start or sliding.intersection(_moving_inputs(node))):
+            sliding.add(node)
+        is_read = node.varies and node in varying
+        if is_read and node.op not in SUPPORTED and node.op not in _OURS:
             raise unsupported(node.op, node.source)
-        if node.op in LOOPING:
+        if is_read and node.op in LOOPING:
             is_new = all(other.results is not node.results for other in found)
             found += [node] * (is_new and any(body.sites for body in bodies(node)))
-        elif _is_nonsmooth(node) and (jumps(node) or node in sloped):
+        elif _is_nonsmooth(node, sliding) and (jumps(node) or (is_read and node in sloped)):
             found.append(node)
     return found
 
@@ -150,7 +165,8 @@ def _read_bodies(node: Node) -> list[Body]:
 
 
 def _body(node: Node, jaxpr: Any, varies: Sequence[bool]) -> Body:
-    graph = Graph(node.graph.respell)
+    # The body runs as it is written, so even a squared norm has a NaN for its derivative at zero.
+    graph = Graph(functools.partial(respell, drop=False))
     graph.source = node.source
     inputs = [graph.input(*pair) for pair in zip(jaxpr.in_avals, varies, strict=True)]
     outputs = graph.inline(

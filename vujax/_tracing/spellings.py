@@ -17,13 +17,14 @@ from vujax._tracing.graph import Node, apply, operation, scalar
 _DIRECTIONS = {"gt": 1.0, "ge": 1.0, "lt": -1.0, "le": -1.0}
 
 
-def respell(node: Node) -> Node:
-    """An equal node in the standard spelling."""
+def respell(node: Node, drop: bool = True) -> Node:
+    """An equal node in the standard spelling. Without `drop`, it keeps every kink."""
     if node.op == "convert_element_type" and node.dtype == node.inputs[0].dtype:
         return node.inputs[0]
     if node.varies and node.is_real:
         for rule in _RULES.get(node.op, ()):
-            if (equal := rule(node)) is not None:
+            if (drop or rule not in _DROPPING) and (equal := rule(node)) is not None:
+                node.graph.dropped += rule in _DROPPING
                 return _shaped(equal, node)
     return node
 
@@ -52,11 +53,23 @@ def _one_competitor(node: Node) -> Node | None:
     return node.inputs[0] if node.size == node.inputs[0].size else None
 
 
-def _magnitude(node: Node) -> Node | None:
+def _modulus(node: Node) -> Node | None:
     (y,) = node.inputs
-    if not y.is_real:
-        return _norm(apply(lambda z: jnp.stack([z.real, z.imag]), y), (0,))
+    return None if y.is_real else _norm(apply(lambda z: jnp.stack([z.real, z.imag]), y), (0,))
+
+
+def _one_sign(node: Node) -> Node | None:
+    (y,) = node.inputs
     return y if y.bounds[0] >= 0 else apply(jnp.negative, y) if y.bounds[1] <= 0 else None
+
+
+def _known_case(node: Node) -> Node | None:
+    case = node.inputs[0].number
+    return None if case is None else node.inputs[1 + int(case)]
+
+
+def _first_power(node: Node) -> Node | None:
+    return node.inputs[0] if algebra.power(node) == 1 else None
 
 
 def _clamp(node: Node) -> Node:
@@ -106,7 +119,7 @@ def _square(node: Node, depth: int) -> Node | None:
     """The square of a norm or a magnitude, written without it."""
     node = node.bare
     if node.op in ("abs", "norm"):
-        node.graph.smoothed.append(node)
+        node.graph.squared.append(node)
         return apply(lambda y: jnp.sum(y * y, node.params.get("axes", ())), node.inputs[0])
     if depth and (algebra.is_reshape(node) or node.op in ("broadcast_in_dim", "slice")):
         inner = _square(node.inputs[0], depth - 1)
@@ -179,18 +192,20 @@ def _times_step(node: Node) -> Node | None:
 
 _RULES: dict[str, tuple[Callable[[Node], Node | None], ...]] = {
     "add": (_plus_zero,),
-    "abs": (_magnitude,),
+    "abs": (_modulus, _one_sign),
     "max": (_dominated,),
     "min": (_dominated,),
     "clamp": (_clamp,),
-    "select_n": (_where,),
+    "select_n": (_known_case, _where),
     "mul": (_even_power, _times_step),
     "square": (_even_power,),
-    "integer_pow": (_even_power,),
-    "pow": (_even_power, _root),
+    "integer_pow": (_first_power, _even_power),
+    "pow": (_first_power, _even_power, _root),
     "sqrt": (_root,),
     "slice": (ranks.end,),
+    "squeeze": (ranks.end,),
     "reduce_sum": (ranks.total,),
     "reduce_max": (_one_competitor, ranks.extreme),
     "reduce_min": (_one_competitor, ranks.extreme),
 }
+_DROPPING = {_dominated, _one_sign, _even_power, ranks.total}

@@ -85,6 +85,8 @@ def _split(output: Node, barred: set[Node]) -> tuple[Split, list[Node]]:
     smooth = rests.get(output, output)
     roots = [smooth, *(y for term in whole for y in term.ys)]
     inner = sites.find(roots, skipped=set(concave_parts))
+    # A weight behind `stop_gradient` may jump.
+    inner += [node for node in sites.find([output]) if sites.jumps(node) and node not in inner]
     doubtful = [node for node in sites.find(concave_parts) if node not in inner]
     return Split(smooth, whole, inner, doubtful, negative), kinks
 

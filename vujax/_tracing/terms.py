@@ -120,6 +120,8 @@ def _ramps(node: Node, weight: Node) -> list[Ramp]:
 
 
 def _selected(node: Node) -> list[Node]:
+    if node.op == "gather" and not node.inputs[1].varies:
+        return [node.inputs[0]]
     return list(node.inputs) if node.op in SELECTING or weights.keeps_entries(node) else []
 
 

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._function import CompositeWithAux, Function, Parts
-from vujax._outer.protocol import OuterFunction
-from vujax._pytree import PyTree, as_pytree, static
+from vujax._function import Composite, CompositeWithAux, Function, Parts
+from vujax._pytree import Module, Packed, PyTree, as_pytree, is_data
 from vujax._tracing import activity, sites
 from vujax._tracing.graph import Node, Values, apply
 from vujax._tracing.program import Program, roots
@@ -19,47 +18,22 @@ from vujax._tracing.split import Split, split
 from vujax._tracing.terms import Term, describe
 
 
-@functools.lru_cache(maxsize=1024)
-def _findings(structure: Any) -> list[str]:
-    """What was last found in a function. Compiled code sees copies, so a field would not do."""
-    return []
+class Reader(Module):
+    """Returns what `fun` does, a value or a pair (value, aux), with `Parts` for the value."""
 
-
-class Traced(Function):
     fun: Callable
-    has_aux: bool = static()
 
-    def parts(self, x: PyTree, *args: Any) -> Parts:
-        program = Program(self.fun, x, args)
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            output, aux = self._separate(program.result)
-            found = split(output)
-            _findings(jax.tree.structure(self))[:] = _summary(found, program.names)
-            program.values.many(program.graph.effects)
-            smooth = program.values(found.smooth)
-            terms = tuple(_evaluate(term, program) for term in found.terms)
-            inner_kink = _on_inner_kink(found, program.values.frozen())
-            return Parts(smooth, terms, inner_kink, program.evaluate(aux))
-
-    def _separate(self, result: PyTree) -> tuple[Node, tuple]:
-        is_pair = isinstance(result, tuple | list) and len(result) == 2
-        if self.has_aux and not is_pair:
-            raise TypeError("With has_aux=True, the function must return a pair (value, aux).")
-        output, aux = (result[0], (result[1],)) if self.has_aux else (result, ())
-        if not isinstance(output, Node):
-            raise TypeError(
-                f"A traced function must return a floating-point scalar, got a "
-                f"{type(output).__name__}. If it returns (value, aux), pass has_aux=True to "
-                "vu.trace."
-            )
-        if output.shape:
-            raise ValueError(
-                f"A traced function must return a scalar, got the shape {output.shape}. Reduce "
-                "it, for example with jnp.sum or jnp.max."
-            )
-        if jnp.issubdtype(output.dtype, jnp.complexfloating):
-            raise TypeError("A traced function must return a real number, got a complex one.")
-        return output if output.is_real else apply(lambda a: a.astype(float), output), aux
+    def __call__(self, x: PyTree, *args: Any) -> Parts | tuple[Parts, PyTree]:
+        (parts, summary), *aux = _read(Packed.of((self.fun, x, args))).unpack()
+        _findings(jax.tree.structure(self))[:] = summary
+        # A term is a mask only if it gets the very objects that are the leaves of x.
+        leaves = list(filter(is_data, jax.tree.leaves(x)))
+        terms = tuple(
+            (h, jax.tree.map(lambda y: leaves[y] if isinstance(y, int) else y, ys))
+            for h, ys in parts.terms
+        )
+        parts = parts._replace(terms=terms)
+        return (parts, aux[0]) if aux else parts
 
     def __repr__(self) -> str:
         fun = getattr(self.fun, "function", self.fun)
@@ -68,21 +42,72 @@ class Traced(Function):
         return "\n".join([f"{name} =", *lines]) if lines else f"{name}, not yet called"
 
 
-class TracedWithAux(CompositeWithAux):
-    """Marks the term whose aux `has_aux=True` asks for."""
+@functools.lru_cache(maxsize=1024)
+def _findings(structure: Any) -> list[str]:
+    """What was last found in a function. Compiled code sees copies, so a field would not do."""
+    return []
+
+
+class Found(Function):
+    """The function whose parts a `Reader` has found."""
 
     def parts(self, x: PyTree, *args: Any) -> Parts:
-        return self.outer.parts(x, *args)
+        if not isinstance(x, Parts):
+            raise TypeError(
+                "A traced function must return a scalar, got a pair. If that is (value, aux), "
+                "pass has_aux=True to vu.trace."
+            )
+        return x
 
+
+class Traced(Composite):
     def __repr__(self) -> str:
-        return repr(self.outer)
+        return repr(self.inner)
 
 
-def _evaluate(term: Term, program: Program) -> tuple[OuterFunction, PyTree]:
-    outer = term.outer
-    if term.weight is not None and term.weight.number != 1:
-        outer = outer.weighted(term.weight.number or program.values(term.weight))
-    return program.evaluate((outer, term.ys[0] if len(term.ys) == 1 else term.ys))
+class TracedWithAux(CompositeWithAux):
+    __repr__ = Traced.__repr__
+
+
+@jax.jit
+def _read(packed: Packed) -> Packed:
+    """The parts and a summary, then any aux. In the terms, a leaf of x is given by its number.
+
+    Under `jit`, a function is read once for each shape of its arguments.
+    """
+    program = Program(*packed.unpack())
+    result, numbers = program.result, {leaf: i for i, leaf in enumerate(program.names)}
+    output, *aux = result if isinstance(result, tuple | list) and len(result) == 2 else [result]
+
+    def evaluate(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: program.values(a) if isinstance(a, Node) else a, tree)
+
+    def pair(term: Term) -> tuple:
+        is_plain = term.weight is None or term.weight.number == 1
+        outer = term.outer if is_plain else term.outer.weighted(evaluate(term.weight))
+        ys = [numbers.get(y, y) for y in term.ys]
+        return outer, ys[0] if len(ys) == 1 else ys
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        found = split(_real_scalar(output))
+        program.values.many(program.graph.effects)
+        smooth, terms, aux = evaluate((found.smooth, tuple(map(pair, found.terms)), aux))
+        parts = Parts(smooth, terms, _on_inner_kink(found, program.values.frozen()))
+    return Packed.of(((parts, _summary(found, program.names)), *aux))
+
+
+def _real_scalar(output: PyTree) -> Node:
+    if not isinstance(output, Node):
+        kind = type(output).__name__
+        raise TypeError(f"A traced function must return a floating-point scalar, got a {kind}.")
+    if output.shape:
+        raise ValueError(
+            f"A traced function must return a scalar, got the shape {output.shape}. Reduce it, "
+            "for example with jnp.sum or jnp.max."
+        )
+    if output.is_inexact and not output.is_real:
+        raise TypeError("A traced function must return a real number, got a complex one.")
+    return output if output.is_real else apply(lambda a: a.astype(float), output)
 
 
 def _on_inner_kink(found: Split, values: Values) -> Array | bool:
@@ -135,5 +160,4 @@ def trace(fun: Callable, *, has_aux: bool = False) -> Function:
     """
     if isinstance(fun, Function):
         return fun
-    traced = Traced(as_pytree(fun), has_aux)
-    return TracedWithAux(traced, as_pytree(tuple)) if has_aux else traced
+    return (TracedWithAux if has_aux else Traced)(Found(), Reader(as_pytree(fun)))
