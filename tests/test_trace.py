@@ -79,6 +79,21 @@ def test_the_forward_pass_is_shared_and_l1_is_a_mask():
     assert products == [2, 2]
 
 
+def test_a_weight_of_zero_leaves_no_kink_and_keeps_its_derivative():
+    def fun(x, weights):
+        y = x - 1
+        return weights @ (abs(y[:, 0]) + norm(y, axis=1) + y.max(1))
+
+    def run(x, weights):
+        f = vu.trace(fun)
+        return vu.decompose(f, x, weights).dim_v, jax.grad(f, 1)(x, weights)
+
+    x = np.array([[4.0, 5.0], [1.0, 1.0], [1.0, 1.0]])
+    dim_v, slopes = run_once(run, x, np.array([0.0, 0.0, 1.0]))
+    assert dim_v == 2
+    np.testing.assert_allclose(slopes, [3 + 5 + 4, 0, 0])
+
+
 def test_a_function_is_read_once_for_each_shape():
     shapes = []
 

@@ -54,6 +54,7 @@ ON_AND_OFF = [
     (lambda x: -abs(0.1 * x[0] + 0.2 * x[1] - 0.3 * x[2]), [1, 1, 1, 0], [1, 1, 1 + 1e-9, 0]),
     (lambda x: -abs(np.array([0.1, 0.2, -0.3, 0]) @ x), [1, 1, 1, 0], AWAY),
     (lambda x: -abs((1e9 + x[0]) - 1e9), ZERO, AWAY),
+    (lambda x: np.array([-1.0, 1, 1, 1]) @ abs(x), ZERO, [1, 0, 0, 0]),
     (lambda x: jnp.minimum(x[0], x[3]), TIE, ZERO),
     (lambda x: (-x).min(), TIE, [1, 1, 2, 3]),
     (lambda x: abs(x[0]) - abs(-x[0]), ZERO, AWAY),
@@ -108,9 +109,9 @@ ON_AND_OFF = [
 ]
 
 
-@pytest.mark.parametrize("start", range(0, len(ON_AND_OFF), 14))
+@pytest.mark.parametrize("start", range(0, len(ON_AND_OFF), 19))
 def test_flag_is_raised_on_the_kink_only(start):
-    chunk = ON_AND_OFF[start : start + 14]
+    chunk = ON_AND_OFF[start : start + 19]
 
     def flags(points):
         return [vu.trace(c[0]).parts(x).inner_kink for c, x in zip(chunk, points, strict=True)]
@@ -166,10 +167,9 @@ def test_concave_kinks(fun, gradient):
     assert d.u_grad.tolist()[1] == gradient
 
 
-@pytest.mark.parametrize(("kink", "dim_v"), [(norm, 4), (lambda m: eigvalsh(m)[-1], 2)])
-def test_the_sign_of_a_weight_is_checked_at_run_time(kink, dim_v):
+def test_the_sign_of_a_weight_is_checked_at_run_time():
     def fun(m, weight):
-        return weight * kink(m) + (m**2).sum()
+        return weight * eigvalsh(m)[-1] + (m**2).sum()
 
     def both(*point):
         d = vu.decompose(vu.trace(fun), *point)
@@ -181,7 +181,7 @@ def test_the_sign_of_a_weight_is_checked_at_run_time(kink, dim_v):
     statuses, dims, gradients, hessians, plain_gradients, plain_hessians = map(np.asarray, results)
     ok = vu.Status.OK
     assert statuses.tolist() == [ok, ok, vu.Status.INNER_KINK, vu.Status.BAD_PARAMETER, ok]
-    assert dims[:2].tolist() == [dim_v, 0]
+    assert dims[:2].tolist() == [2, 0]
     np.testing.assert_allclose(hessians[1], 2 * np.eye(4), atol=1e-12)
     np.testing.assert_allclose(gradients[4], plain_gradients[4])
     np.testing.assert_allclose(hessians[4], plain_hessians[4], atol=1e-12)

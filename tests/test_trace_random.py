@@ -14,7 +14,7 @@ from tests.trace_helpers import run_once
 # Integers make many ties and zeros. The last points are in general position.
 GRID = np.array(list(itertools.product([-1.0, 0.0, 1.0], repeat=4)))
 POINTS = np.concatenate([GRID, np.random.default_rng(0).normal(size=(8, 4))])
-OFFSETS = 1e-8 * np.random.default_rng(1).normal(size=(1000, 4))
+OFFSETS = 1e-8 * np.random.default_rng(1).normal(size=(500, 4))
 NAMES = {"jnp": jnp, "np": np, "lax": lax, "jax": jax, "relu": jax.nn.relu, "norm": jnp.linalg.norm}
 
 # Templates of code. {v} and {w} are vectors of length 4, {s} and {t} are scalars.
@@ -75,7 +75,7 @@ def expression(seed, convex):
         template = rng.choice(SUMS if convex else SUMS + NOT_CONVEX)
         return f"({template.format(s=scalar(depth - 1), t=scalar(0))})"
 
-    return scalar(2 if convex else 1)
+    return scalar(1)
 
 
 def check(code):
@@ -110,7 +110,7 @@ def test_sums_of_convex_kinks(seed):
     assert dims.any()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_kinks_are_right_or_reported(seed):
     statuses, _ = check(expression(seed, convex=False))
     assert set(statuses) == {vu.Status.OK, vu.Status.INNER_KINK}

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from vujax._linalg.arrays import add
 from vujax._tracing import algebra
 from vujax._tracing.graph import Node, Values
 from vujax._tracing.primitives import COMPARING, MOVING, SUMMING
@@ -117,7 +118,7 @@ def _apart(values: Array) -> Array:
 def _sorted(node: Node, at: Point) -> Gap:
     axis, keys = node.params["dimension"], node.inputs[: node.params["num_keys"]]
     deciding = [i for i, key in enumerate(keys) if key.moves and key.is_inexact]
-    operands = [*map(at.value, keys), sum(at.size(keys[i]) for i in deciding)]
+    operands = [*map(at.value, keys), add(*(at.size(keys[i]) for i in deciding))]
     *values, size = lax.sort(operands, axis, num_keys=len(keys))
     gaps = (jnp.moveaxis(_apart(jnp.moveaxis(values[i], axis, -1)), -1, axis) for i in deciding)
     return functools.reduce(jnp.minimum, gaps), size
@@ -154,15 +155,15 @@ def _scattered(node: Node, start: Array, at: Point) -> Gap:
     updates = updates if node.op == "scatter-max" else -updates
     options = {"dimension_numbers": node.params["dimension_numbers"], "mode": node.params["mode"]}
 
-    def add(values: Array) -> Array:
+    def summed(values: Array) -> Array:
         return lax.scatter_add(jnp.zeros_like(start), indices, values, **options)
 
     def without(level: Array, values: Array) -> Array:
         return jnp.where(values == level, -jnp.inf, values)
 
     top = lax.scatter_max(start, indices, updates, **options)
-    (own_top,) = jax.vjp(add, updates)[1](top)
-    ties = add((updates == own_top).astype(top.dtype)) + (start == top).astype(top.dtype)
+    (own_top,) = jax.vjp(summed, updates)[1](top)
+    ties = summed((updates == own_top).astype(top.dtype)) + (start == top).astype(top.dtype)
     second = lax.scatter_max(without(top, start), indices, without(own_top, updates), **options)
     size = lax.scatter_max(jnp.abs(top), indices, at.size(node.inputs[2]), **options)
     return jnp.where((ties > 1) & jnp.isfinite(top), 0, top - second), size

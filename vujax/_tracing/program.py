@@ -38,7 +38,7 @@ class Program:
         self.graph = Graph(respell)
         inputs = [self.graph.input(aval, i < len(paths)) for i, aval in enumerate(jaxpr.in_avals)]
         outputs = self.graph.inline(jaxpr, inputs)
-        self.result = jax.tree.structure(shapes).unflatten(outputs).unpack()
+        self.result = jax.tree.unflatten(jax.tree.structure(shapes), outputs).unpack()
         self.names = {a: f"x{jax.tree_util.keystr(p)}" for a, p in zip(inputs, paths, strict=False)}
         self.values = Values(zip(inputs, jax.tree.leaves(packed), strict=True))
 

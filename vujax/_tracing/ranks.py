@@ -15,12 +15,12 @@ from vujax._tracing.graph import Node, apply, operation
 
 
 class Window(NamedTuple):
-    """Some of the values that `source` sorts along `axis`. Rank 0 is the largest of `count`."""
+    """Some of the values that `source` sorts along `axis`. Rank 0 is the largest of `total`."""
 
     source: Node
     axis: int
     ranks: range
-    count: int
+    total: int
 
 
 def _window(node: Node) -> Window | None:
@@ -115,7 +115,7 @@ def _of_magnitudes(y: Node, axes: tuple[int, ...], summed: bool) -> Node | None:
     window = _window(y.inputs[0]) if y.op == "abs" else None
     if window is None or window.source.op != "eigh":
         return None
-    if len(window.ranks) < window.count or axes != (window.axis,):
+    if len(window.ranks) < window.total or axes != (window.axis,):
         return None
     return _spectral(window.source.inputs[0], "svd", summed) if _is_symmetrised(window) else None
 

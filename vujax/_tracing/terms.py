@@ -1,7 +1,9 @@
 """Turn one weighted kink into outer functions of nodes."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +15,7 @@ from vujax._outer.maximum import LInfNorm, Max, SumLargest
 from vujax._outer.protocol import OuterFunction
 from vujax._outer.singular_values import NuclearNorm, SpectralNorm
 from vujax._tracing import algebra, pieces, weights
-from vujax._tracing.graph import Node, ancestors, apply
+from vujax._tracing.graph import Node, ancestors, apply, operation
 from vujax._tracing.outer import Slopes, WeightedNorms
 from vujax._tracing.primitives import SELECTING
 
@@ -50,7 +52,7 @@ def curvature(node: Node) -> int:
     return _CURVATURES.get(node.op, 0)
 
 
-def of_kink(node: Node, weight: Node) -> list[Term] | list[Ramp]:
+def of_kink(node: Node, weight: Node) -> Sequence[Term | Ramp]:
     """Σ weight · curvature · node, for a nonnegative weight."""
     if node.size == 1 and weight.shape:
         weight = apply(jnp.squeeze, weight)
@@ -109,14 +111,18 @@ def _ramps(node: Node, weight: Node) -> list[Ramp]:
         pulled = weights.pull_back(y, weight, _selected)
         parts = {leaf: pulled[leaf] for leaf in y.graph.inputs if leaf in pulled}
     else:
-        # An entry that a mask leaves out may be NaN.
-        parts = {
-            apply(lambda y, w: jnp.where(w == 0, 1, y), y, weight) if weight.shape else y: weight
-        }
+        parts = {_finite_if_unused(y, weight): weight}
     return [
         Ramp(part, weights.times(0.0 - low, own), weights.times(high, own), node.source)
         for part, own in parts.items()
     ]
+
+
+def _finite_if_unused(y: Node, weight: Node) -> Node:
+    """An entry that a mask leaves out may be NaN. The others are the weight's derivative."""
+    if not weight.shape or weight.bounds[0] > 0:
+        return y
+    return apply(lambda y, w: jnp.where((w == 0) & ~jnp.isfinite(y), 1, y), y, weight)
 
 
 def _selected(node: Node) -> list[Node]:
@@ -160,7 +166,7 @@ def _norm(node: Node, weight: Node) -> Term:
     if not weight.shape:
         return Term(norm, weight, [y], node.source)
     if y.op != "input":
-        y = apply(lambda y, w: jnp.where(w == 0, 0, y), y, weight)
+        y = _finite_if_unused(y, weight)
     return Term(WeightedNorms(weight, norm), None, [y], node.source)
 
 
@@ -176,12 +182,15 @@ def _maximum(node: Node, weight: Node) -> Term:
     if not weight.shape:
         return Term(Max(-1), weight, [y], node.source)
 
-    def fold(y: Array, weight: Array) -> Array:
-        # A row of weight zero must have no ties.
-        weight, untied = weight[..., None], -jnp.arange(y.shape[-1], dtype=y.dtype)
-        return jnp.where(weight == 0, untied, weight * y)
+    def losing(y: Array) -> Array:
+        return ~jax.nn.one_hot(y.argmax(-1), y.shape[-1], dtype=bool)
 
-    return Term(Max(-1), None, [apply(fold, y, weight)], node.source)
+    weight = apply(lambda w: w[..., None], weight)
+    y = _finite_if_unused(y, weight)
+    # A row of weight zero must have no ties, so all but its winner are lowered.
+    lost = operation("smooth_call", losing, apply(jax.lax.stop_gradient, y), name="losing")
+    y = apply(lambda y, w, lost: w * y - ((w == 0) & lost), y, weight, lost)
+    return Term(Max(-1), None, [y], node.source)
 
 
 def _one_by_one(node: Node, weight: Node) -> list[Term]:
