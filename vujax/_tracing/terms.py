@@ -60,7 +60,9 @@ def of_kink(node: Node, weight: Node) -> Sequence[Term | Ramp]:
         return [_norm(node, weight)]
     if node.op in ("spectral", "sum_largest"):
         return _one_by_one(node, weight)
-    return _ramps(node, weight) or [_maximum(node, weight)]
+    if ramps := _ramps(node, weight):
+        return ramps
+    return [_maximum(node, weight)]
 
 
 def of_ramps(ramps: list[Ramp]) -> list[Term]:
