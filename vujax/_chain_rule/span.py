@@ -121,6 +121,12 @@ def _room(model: LocalModel, max_active: int | None) -> int:
     return min(most, model.capacity(most if max_active is None else max_active))
 
 
+def within_limit(at: Linearization, models: dict[int, LocalModel], max_active: int | None) -> Array:
+    """Whether `max_active` holds. Masks on x itself cost nothing, so it does not bound them."""
+    capped = [m for i, m in models.items() if not (at.stack.picks[i] and m.is_coordinatewise)]
+    return every(m.multiplicity() <= max_active for m in capped if max_active is not None)
+
+
 def span(at: Linearization, models: dict[int, LocalModel], max_active: int | None) -> Span:
     """The span of Jᵀ V_h over the given blocks."""
     subspace, direct = direct_subspace(at.x, models, at.stack.picks)
@@ -156,14 +162,13 @@ def span(at: Linearization, models: dict[int, LocalModel], max_active: int | Non
         subspace = subspace.replace(
             basis=basis, dim=subspace.dim + count(sizes > at.stack.rounding)
         )
-    capped = [m for i, m in models.items() if not (i in direct and m.is_coordinatewise)]
     return Span(
         subspace=subspace,
         rows={i: (starts[i], rooms[i]) for i in rooms},
         pivots=pivots,
         sizes=sizes,
         independent=subspace.dim == sum(counts.values()),
-        fits=every(m.multiplicity() <= max_active for m in capped if max_active is not None),
+        fits=within_limit(at, models, max_active),
         finite=finite,
     )
 

@@ -4,9 +4,3 @@
 back through linear operations to the outermost kinks, which `terms` turns into outer functions.
 `sites` lists the kinks that are left, and `activity` tells whether a point sits on one.
 """
-
-from vujax._tracing.report import find_kinks
-from vujax._tracing.source import UnsupportedKink
-from vujax._tracing.traced import trace
-
-__all__ = ["UnsupportedKink", "find_kinks", "trace"]

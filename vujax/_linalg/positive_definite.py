@@ -1,0 +1,70 @@
+"""Solvers for symmetric systems that also say whether the matrix is positive definite."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import divide, largest
+
+# Up to this size, elimination in array operations beats a call to LAPACK, most of all in a batch.
+_SMALL = 12
+
+
+class Solved(NamedTuple):
+    solution: Array
+    definite: Array  # whether all the curvature that was met is positive
+    unsolved: Array | float = 0.0  # the residual's squared length, over the right side's
+
+
+def solve_dense(matrix: Array, rhs: Array) -> Solved:
+    """Cholesky's method, or elimination without pivoting."""
+    if len(rhs) > _SMALL:
+        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return Solved(jax.scipy.linalg.cho_solve((factor, True), rhs), factor[-1, -1] > 0)
+
+    def eliminate(i: Array, table: Array) -> Array:
+        row = table[i] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
+        is_pivot = jnp.arange(len(rhs), dtype=i.dtype) == i
+        return jnp.where(is_pivot[:, None], row[None], table - table[:, i, None] * row[None])
+
+    table = jnp.concatenate([matrix, rhs[:, None]], 1)
+    solution = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(rhs)), eliminate, table)[:, -1]
+    return Solved(solution, ~jnp.isnan(solution[0]))
+
+
+class _Search(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    squared: Array  # the residual's squared length in the preconditioner's metric
+    definite: Array
+    turn: Array
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], rhs: Array, tol: float, diagonal: Array
+) -> Solved:
+    """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did."""
+    size, max_steps = largest(rhs), 2 * len(rhs) + 100
+    rhs = divide(rhs, size)
+    start = rhs @ (rhs / diagonal)
+
+    def unfinished(s: _Search) -> Array:
+        return s.definite & (s.squared > tol**2 * start) & (s.turn < max_steps)
+
+    def step(s: _Search) -> _Search:
+        image = product(s.direction)
+        curvature = s.direction @ image
+        length = jnp.where(curvature > 0, s.squared / curvature, 0)
+        residual = s.residual - length * image
+        squared = residual @ (residual / diagonal)
+        direction = residual / diagonal + squared / s.squared * s.direction
+        solution = s.solution + length * s.direction
+        return _Search(solution, residual, direction, squared, curvature > 0, s.turn + 1)
+
+    first = _Search(jnp.zeros_like(rhs), rhs, rhs / diagonal, start, jnp.bool(True), jnp.int32(0))
+    last = jax.lax.while_loop(unfinished, step, first)
+    return Solved(size * last.solution, last.definite, divide(last.squared, start))

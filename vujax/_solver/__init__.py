@@ -1,0 +1,1 @@
+"""`minimize`: its steps, its certificate, and the derivative of its solution."""

@@ -1,0 +1,139 @@
+"""The end of a solve: exact zeros, then the tests of stationarity and of differentiability."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._chain_rule.kernel import Local
+from vujax._chain_rule.span import span
+from vujax._chain_rule.subspace import direct_subspace
+from vujax._linalg.arrays import all_finite, count, join, largest, norm, probe, split
+from vujax._outer.protocol import LocalModel
+from vujax._solver.problem import Derivatives, Problem
+from vujax._solver.state import AT_REST, State
+from vujax._status import Status, first_failure
+
+# On the matrix-free path, the most entries that the normals may have for their rank to be found.
+_MOST_FOR_RANK = 2**22
+
+
+class Verdict(NamedTuple):
+    x: Array
+    multipliers: Array
+    value: Array
+    status: Array
+    stationarity: Array
+    violation: Array
+    dim_v: Array
+    differentiable: Array
+    steps: Array  # prox steps short enough for the prox's derivative to be the projector on U
+    tolerances: Array  # how near a kink each entry of Φ counted as on it
+
+
+def _polish(problem: Problem, state: State) -> Array:
+    """Set the entries that converge to zero to zero, and put x on the kinks of terms on x itself."""
+    blocks, memory, x, eps = problem.blocks, state.memory, state.point.x, problem.eps
+    unresolved = jnp.maximum(10 * jnp.abs(memory.last_step), 16 * eps * memory.reach)
+    tiny = eps**0.5 * memory.reach
+    snapped = jnp.where(jnp.abs(x) <= jnp.minimum(unresolved, tiny), 0, x)
+    leaves = split(jnp.where(problem.visit(snapped)[1], snapped, x), problem.layout.shapes)
+
+    step = 1 / state.curvature
+    direct = zip(blocks.outers, blocks.picks, blocks.split(memory.multipliers), strict=True)
+    # Coordinates come last, since they alone can be exact.
+    for h, pick, s in sorted(
+        direct, key=lambda block: (block[0].is_entrywise, block[0].is_indicator)
+    ):
+        if pick is not None:
+            before = pick.take(leaves)
+            after = h.prox(before + step * s, step)
+            stays = ((before == 0) & (jnp.abs(after) <= tiny)) | (jnp.abs(after - before) > tiny)
+            leaves = pick.put(leaves, jnp.where(stays, before, after))
+    return problem.into_sets(join(leaves))
+
+
+def _dim_v(at: Local, dense: bool) -> Array:
+    """The rank that `decompose` finds or, if that takes too much memory, the count of equations."""
+    subspace, direct = direct_subspace(at.x, at.models, at.stack.picks)
+    others = [model.enforced for i, model in at.models.items() if i not in direct]
+    if dense or sum(flags.size for flags in others) * at.layout.size <= _MOST_FOR_RANK:
+        return span(at, at.models, None).subspace.dim
+    return jnp.minimum(sum(map(count, others), subspace.dim), at.layout.size)
+
+
+def _is_differentiable(
+    problem: Problem, state: State, at: Derivatives, models: list[LocalModel], steps: Array
+) -> Array:
+    """Whether 0 lies in the relative interior of ∂f, and the U-Hessian is positive definite.
+
+    Pushed outward, the multipliers keep only the kinks that hold firmly. Stiff springs on those
+    must outweigh weak negative ones on all active kinks, and a little negative curvature.
+    """
+    blocks, eps, multipliers = problem.blocks, problem.eps, state.memory.multipliers
+    centre = blocks.map(lambda i: models[i].subgradient)
+    if blocks.constrained:  # a cone has no size of its own
+        force = state.curvature * jnp.maximum(largest(state.point.x), state.memory.reach)
+        centre *= jnp.where(blocks.is_constraint, force / at.row_norms, 1)
+    pushed = multipliers + eps**0.45 * (multipliers - centre)
+    _, firm = jax.linearize(lambda w: blocks.dual(w, steps)[0], state.point.y + steps * pushed)
+
+    def slope(w: Array) -> Array:
+        return firm(w) - eps ** (1 / 6) * blocks.map(lambda i, w: models[i].project_v(w), w) / steps
+
+    softening = eps**0.6 * (at.curvature + eps**0.1 * state.curvature)
+    return at.operators.newton(slope, -softening, *probe([at.gradient]), eps**0.25).definite
+
+
+def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
+    """OK means: with Φ moved by `tol` of its size, f is finite and has a tiny subgradient."""
+    blocks, layout, eps = problem.blocks, problem.layout, problem.eps
+    x = jnp.where(state.status == AT_REST, _polish(problem, state), state.point.x)
+    local = Local(problem.f, layout.treedef.unflatten(split(x, layout.shapes)), (), None)
+    y, at = blocks.outputs(local.stack), problem.differentiate(x, state.memory.multipliers)
+    sizes, lengths = at.operators.absolute(), jnp.abs(x) + state.memory.reach
+
+    tolerances = jnp.where(y > -blocks.huge, tol * (jnp.abs(y) + sizes.push(lengths)), 0)
+    near = blocks.split(tolerances)
+    models = [h.local_model(*a) for h, *a in zip(blocks.outers, local.stack.ys, near, strict=True)]
+    far = jnp.where(blocks.is_constraint, 0, *probe([y])) * blocks.huge**0.5
+    project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
+    multipliers, extreme = project(jnp.stack([state.memory.multipliers, far]))
+
+    # Each entry of the subgradient is measured against the terms that cancel in it.
+    residual = at.gradient + at.operators.pull(multipliers)
+    loose = jnp.maximum(tol, eps**0.45)
+    allowed = loose * (jnp.abs(at.gradient) + sizes.curve(lengths))
+    allowed += sizes.pull(loose * jnp.abs(multipliers) + tol * jnp.abs(extreme))
+    feasible = local.stack.is_inside(near)
+    certified = feasible & jnp.all(jnp.abs(residual) <= allowed + tol * largest(allowed))
+    gave_up = state.status == Status.INFEASIBLE
+    status = first_failure(
+        (~local.stack.is_valid(), Status.BAD_PARAMETER),
+        (state.status == Status.UNBOUNDED, Status.UNBOUNDED),
+        (local.stack.inner_kink, Status.INNER_KINK),
+        (~(local.stack.is_finite() & all_finite((x, residual))), Status.NONFINITE),
+        (certified & ((state.status == AT_REST) | gave_up), Status.OK),
+        (feasible & gave_up, Status.STALLED),
+        (True, state.status),
+    )
+
+    def outside(i: int, y: Array) -> Array | float:
+        return blocks.outers[i].envelope_gradient(y, 1.0) if blocks.outers[i].is_indicator else 0.0
+
+    steps = at.row_norms**2 * eps ** (1 / 3) / state.curvature
+    polished = state._replace(point=state.point._replace(x=x, y=y))
+    return Verdict(
+        x=x,
+        multipliers=multipliers,
+        value=local.stack.finite_value(),
+        status=status,
+        stationarity=norm(residual),
+        violation=largest(blocks.map(outside, y)).astype(x.dtype),
+        dim_v=jnp.where(all_finite(residual), _dim_v(local, problem.dense), -1),
+        differentiable=(status == Status.OK)
+        & _is_differentiable(problem, polished, at, models, steps),
+        steps=steps,
+        tolerances=tolerances,
+    )

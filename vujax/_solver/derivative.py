@@ -1,0 +1,137 @@
+"""The derivative of a solution, by the implicit function theorem.
+
+A solution satisfies ∇smooth + Jᵀλ = 0, and λ = the envelope gradient at Φ(x) + tλ. The
+derivative D of the second equation is the projector on V over t, plus the curvature of h on U.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from vujax._linalg.arrays import every, largest, probe
+from vujax._linalg.positive_definite import Solved, conjugate_gradients
+from vujax._solver.certificate import Verdict
+from vujax._solver.problem import Derivatives, Problem, linearize
+from vujax._status import Status
+
+Build: TypeAlias = Callable[[list], Problem]  # from the inputs of a `Closed` function
+
+
+def _symmetric_solve(product: Callable, rhs: Array, method: Callable[[Array], Solved]) -> Array:
+    """A linear solve that JAX can transpose. It is NaN unless the method converges."""
+
+    def solve(_: Callable, rhs: Array) -> Array:
+        solution, definite, unsolved = method(rhs)
+        return jnp.where(definite & (unsolved <= jnp.finfo(rhs.dtype).eps), solution, jnp.nan)
+
+    return jax.lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
+def _respond(
+    problem: Problem, at: Derivatives, end: Verdict, force: Array, jump: Array
+) -> tuple[Array, Array]:
+    """Solve B dx + Jᵀdλ = −force and dλ = D(J dx + t dλ) + jump."""
+    operators, t, tol = at.operators, end.steps, problem.eps**0.6
+    shifted = problem.evaluate(end.x).y + t * end.multipliers
+    _, slope = jax.linearize(lambda w: problem.blocks.dual(w, t)[0], shifted)
+
+    def displacement(force: Array) -> Array:
+        return _symmetric_solve(
+            lambda d: operators.curve(d) + operators.pull(slope(operators.push(d))),
+            -force,
+            lambda rhs: operators.newton(slope, 0.0, rhs, problem.eps**0.9),
+        )
+
+    def reaction(dx: Array) -> Array:
+        return t * slope(operators.push(dx))
+
+    def schur(s: Array) -> Array:
+        held = t * slope(s)
+        return t * (s - held) - reaction(displacement(operators.pull(held)))
+
+    force += operators.pull(jump)
+    rhs = t * jump + reaction(displacement(force))
+    change = _symmetric_solve(schur, rhs, lambda rhs: conjugate_gradients(schur, rhs, tol, t))
+    return displacement(force + operators.pull(t * slope(change))), change
+
+
+def _keeps_the_kinks(
+    build: Build, at: Derivatives, end: Verdict, inputs: list, tangents: list, dx: Array
+) -> Array:
+    """Whether x can follow all active kinks. Redundant ones may be pulled apart."""
+
+    def equations(both: tuple[list, Array]) -> tuple[list[Array], None]:
+        problem = build(both[0])
+        blocks = zip(problem.blocks.outers, problem.stack(both[1]).ys, near, strict=True)
+        models = [(h.local_model(jax.lax.stop_gradient(y), tol), y) for h, y, tol in blocks]
+        return [jnp.where(model.enforced, model.equations(y), 0) for model, y in models], None
+
+    problem = build(inputs)
+    near, norms = problem.blocks.split(end.tolerances), problem.blocks.split(at.row_norms)
+    linear, _ = linearize(equations, (inputs, end.x))
+    moves = zip(linear((tangents, dx)), linear((tangents, 0 * dx)), norms, strict=True)
+    return every(
+        largest(left) <= problem.eps**0.35 * (largest(alone) + largest(norm) * largest(dx))
+        for left, alone, norm in moves
+    )
+
+
+def _lagrangian(problem: Problem, end: Verdict) -> Array:
+    """Its derivative in the inputs, with x and λ fixed, is that of the least value."""
+    at, blocks = problem.stack(end.x), problem.blocks
+    y = blocks.outputs(at)
+    total = at.smooth + end.multipliers @ y
+    for i, (fixed, s) in enumerate(
+        zip(blocks.split(jax.lax.stop_gradient(y)), blocks.split(end.multipliers), strict=True)
+    ):
+        if (h := blocks.outers[i]).is_indicator:
+            total -= jnp.sum(s * h.prox(fixed + blocks.split(end.steps)[i] * s, 1.0))
+        else:
+            total += h.value(fixed)
+    return total
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(build: Build, inputs: list, end: Verdict) -> tuple[Array, Array, Array]:
+    """x, the multipliers and the value, as functions of the inputs."""
+    return end.x, end.multipliers, end.value
+
+
+def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (inputs, end), given = primals, tangents[0]
+    x, multipliers, value = implicit(build, inputs, end)
+    end = end._replace(x=x, multipliers=multipliers)
+    moving = [i for i, tangent in enumerate(given) if not isinstance(tangent, SymbolicZero)]
+    now, change = [inputs[i] for i in moving], [given[i] for i in moving]
+
+    def rebuild(values: list) -> Problem:
+        new = dict(zip(moving, values, strict=True))
+        return build([new.get(i, old) for i, old in enumerate(inputs)])
+
+    def conditions(values: list) -> tuple[tuple[Array, Array], None]:
+        problem = rebuild(values)
+        (y, gradient), _ = problem.first_order(x, multipliers)
+        return (gradient, problem.blocks.dual(y + end.steps * multipliers, end.steps)[0]), None
+
+    problem = build(inputs)
+    at = problem.differentiate(x, multipliers)
+    linear, _ = linearize(conditions, now)
+    dx, dmultipliers = _respond(problem, at, end, *linear(change))
+    dvalue = linearize(lambda values: (_lagrangian(rebuild(values), end), None), now)[0](change)
+
+    # One change of the inputs in general position decides for all, also in reverse mode.
+    anyhow = probe([jnp.asarray(value) for value in now])
+    trial = _respond(problem, at, end, *linear(anyhow))[0]
+    exists = end.differentiable & _keeps_the_kinks(rebuild, at, end, now, anyhow, trial)
+    factor, value_factor = (
+        jnp.where(flag, jnp.ones_like(value), jnp.nan) for flag in (exists, end.status == Status.OK)
+    )
+    return (x, multipliers, value), (factor * dx, factor * dmultipliers, value_factor * dvalue)
+
+
+implicit.defjvp(_rule, symbolic_zeros=True)

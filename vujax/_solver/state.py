@@ -1,0 +1,73 @@
+"""What the solver carries from step to step, and the natural units that it reads off a point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import largest, norm
+from vujax._solver.problem import Derivatives, Point, Problem
+from vujax._status import Status
+
+# Only the certificate gives OK. Until then, two statuses say what they would mean without it.
+RUNNING, AT_REST = Status.MAX_STEPS, Status.STALLED
+
+
+class Memory(NamedTuple):
+    """What a warm start takes over. Zero stands for "not known yet"."""
+
+    multipliers: Array
+    penalties: Array  # each constraint's weight in the merit function
+    damping: Array
+    last_step: Array
+    reach: Array  # the largest entry that x has had, at most 1: the length scale near x = 0
+    strikes: Array  # steps in a row that gained next to nothing, and did not shrink
+    confirming: Array  # whether x has come to rest, and the next step is for the multipliers
+
+
+class State(NamedTuple):
+    point: Point
+    memory: Memory
+    curvature: Array  # `Scales.curvature` at the last step
+    status: Array
+
+
+def start(problem: Problem, x: Array, memory: Memory | None) -> State:
+    point = problem.evaluate(problem.into_sets(x))
+    if memory is None:
+        zero, zeros, blocks = jnp.zeros((), x.dtype), jnp.zeros_like(point.y), problem.blocks
+        sizes = jnp.where(point.y > -blocks.huge, point.y, 0)
+        steps = blocks.map(lambda _, y: jnp.where(largest(y) > 0, 1e-6 * largest(y), 1), sizes)
+        multipliers = problem.dual(point.y, steps, zeros)[0]
+        memory = Memory(
+            multipliers, zeros, zero, jnp.zeros_like(x), zero, jnp.int32(0), jnp.bool(False)
+        )
+    return State(point, memory, jnp.ones((), x.dtype), jnp.int32(RUNNING))
+
+
+class Scales(NamedTuple):
+    """Every threshold is a multiple of these, so shifting or rescaling f changes nothing."""
+
+    reach: Array
+    lengths: Array  # of each entry of x
+    length: Array
+    force: Array  # the size of the gradients that must cancel
+    penalties: Array  # what each constraint would need to hold the objective alone
+    curvature: Array
+    work: Array  # how much the terms of f change over a step as long as x
+
+    @classmethod
+    def at(cls, problem: Problem, state: State, at: Derivatives) -> "Scales":
+        x, multipliers = state.point.x, state.memory.multipliers
+        reach = jnp.maximum(state.memory.reach, jnp.minimum(largest(x), 1))
+        lengths = jnp.abs(x) + reach
+        length = jnp.where(reach > 0, jnp.maximum(largest(x), reach), 1)
+
+        forces, is_constraint = at.row_norms * multipliers, problem.blocks.is_constraint
+        force = norm([at.gradient, jnp.where(is_constraint, 0, forces)])
+        force = jnp.where(force > 0, force, jnp.where(at.curvature > 0, at.curvature * length, 1))
+        penalties = 10 * force / at.row_norms
+        if problem.blocks.constrained:
+            force += norm(jnp.where(is_constraint, forces, 0))
+        work = lengths @ (jnp.abs(at.gradient) + at.operators.absolute().pull(jnp.abs(multipliers)))
+        return cls(reach, lengths, length, force, penalties, force / length + at.curvature, work)

@@ -1,0 +1,1 @@
+"""The convex model problem behind the solver, proximal steps and shortest subgradients."""

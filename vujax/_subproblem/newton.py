@@ -1,0 +1,134 @@
+"""Minimise gᵀd + ½ dᵀ(B + damping)d + H(y + Jd), for a convex H known by its prox.
+
+The method is an augmented Lagrangian with semismooth Newton steps. The prox's derivative is the
+projector on U, so once the active set has settled, a step is a U-Newton step with a correction
+back to the manifold. If B is indefinite on U, the damping grows until it is not.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import epsilon
+from vujax._subproblem.line_search import Sample, line_search
+from vujax._subproblem.operators import Operators
+
+_STIFFENING = 10.0
+_LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
+_CG_TOL = 1e-2
+
+# Given one prox step an entry, the gradient s of H's Moreau envelope, and H's conjugate at s.
+# The conjugate only speeds up the line search.
+Dual: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Subproblem(NamedTuple):
+    gradient: Array
+    y: Array
+    operators: Operators
+    dual: Dual
+    row_norms: Array  # of J, equal within a block unless its H is entrywise
+    y_noise: Array | float  # the rounding in y that its size does not show
+    stiffest: Array
+    slack: Array | float  # how roughly d may be known when the multipliers are updated
+
+
+class Iterate(NamedTuple):
+    d: Array
+    multipliers: Array
+    stiffness: Array  # the augmented Lagrangian's curvature across kinks, in the units of B
+    damping: Array
+    report: Array  # from `Accuracy`
+    turns_left: Array
+    last_turns: Array
+
+    @classmethod
+    def start(cls, d: Array, multipliers: Array, stiffness: Array, damping: Array) -> "Iterate":
+        turns = jnp.int32(50 + 2 * min(len(d), 100))
+        return cls(d, multipliers, stiffness, damping, jnp.zeros((), d.dtype), turns, jnp.int32(0))
+
+
+class Accuracy(NamedTuple):
+    report: Array  # any number that the caller wants back
+    gap: Array | float = jnp.inf  # the duality gap, if d minimises the Lagrangian
+    allowed: Array | float = 0.0
+
+
+def solve(
+    problem: Subproblem, start: Iterate, accuracy: Callable[[Iterate, Array, Array], Accuracy]
+) -> Iterate:
+    """Iterate until the gap is allowed, or to rounding.
+
+    `accuracy` gets the iterate, y + Jd, and the point where the multipliers are a subgradient.
+    """
+    operators, eps = problem.operators, epsilon(start.d.dtype)
+
+    def turn(it: Iterate) -> Iterate:
+        steps = problem.row_norms**2 / it.stiffness
+        moved = operators.push(it.d)
+        shifted = problem.y + (moved + steps * it.multipliers)
+
+        def energy(s: Array) -> Array:
+            return jnp.sum(steps * s * s)
+
+        before, slope, conjugate = jax.linearize(
+            lambda w: problem.dual(w, steps), shifted, has_aux=True
+        )
+        smooth = problem.gradient + operators.curve(it.d) + it.damping * it.d
+        residual = smooth + operators.pull(before)
+        step, definite, unsolved = operators.newton(slope, it.damping, -residual, _CG_TOL)
+        step = jnp.where(definite, step, 0)
+        decrement, image = -residual @ step, operators.push(step)
+        curvature = step @ (operators.curve(step) + it.damping * step)
+        change = slope(image)
+
+        # Rounding in y reaches the multipliers of active kinks only.
+        noise = problem.y_noise + 2 * eps * (jnp.abs(problem.y) + jnp.abs(moved))
+        noise = jnp.where(change == 0, 0, noise / steps) + 4 * eps * jnp.abs(before)
+
+        def sample(length: Array) -> Sample:
+            after, conjugate = problem.dual(shifted + length * image, steps)
+            rate = length * curvature + (after - before) @ image - decrement
+            return Sample(length, rate, after, conjugate)
+
+        def corner(low: Sample, high: Sample) -> Array:
+            jump = high.multipliers - low.multipliers
+            level = shifted - steps * (low.multipliers + high.multipliers) / 2
+            return (high.conjugate - low.conjugate - jump @ level) / (jump @ image)
+
+        origin = Sample(jnp.zeros_like(decrement), -decrement, before, conjugate)
+        length, _, after, _ = line_search(sample, corner, origin, noise @ jnp.abs(image))
+
+        # Where the prox was linear along the step, Newton's prediction is the better multiplier:
+        # it cancels the rounding that the division by a small prox step has magnified.
+        surprise = energy(after - before - change)
+        linear = (length == 1) & (surprise <= 1e-12 * energy(change) + 16 * energy(noise))
+        after = jnp.where(linear, before + change, after)
+        new, shift = it._replace(d=it.d + length * step, multipliers=after), after - it.multipliers
+        reached = problem.y + (moved + length * image)
+        report, gap, allowed = accuracy(new, reached, reached - steps * shift)
+
+        left = decrement * jnp.where(linear, unsolved, 1)
+        floor = 4 * energy(noise) + 16 * eps**2 * (new.d @ new.d) * it.stiffness
+        settled = definite & (left <= jnp.maximum(problem.slack * energy(shift), allowed) + floor)
+        exact = (energy(shift) <= floor) & (left <= floor)
+        done = settled & (((gap <= allowed) & (left <= allowed)) | exact)
+        last_turns = it.last_turns + (definite & (length == 1) & (it.stiffness >= problem.stiffest))
+        over = done | (last_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
+        stiffer = jnp.maximum(
+            jnp.minimum(_STIFFENING * it.stiffness, problem.stiffest), it.stiffness
+        )
+        return Iterate(
+            d=new.d,
+            multipliers=jnp.where(settled, after, it.multipliers),
+            stiffness=jnp.where(settled & ~done, stiffer, it.stiffness),
+            damping=jnp.where(definite, it.damping, 5 * it.damping),
+            report=report,
+            turns_left=jnp.where(over, 0, it.turns_left - 1),
+            last_turns=last_turns,
+        )
+
+    return jax.lax.while_loop(lambda it: it.turns_left > 0, turn, start)

@@ -1,0 +1,54 @@
+"""The model problem with no curvature: minimise gᵀd + H(y + Jd) + ‖d‖² / (2 step)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import divide, epsilon, join, largest, split
+from vujax._stack import Linearization
+from vujax._subproblem.blocks import Blocks
+from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve
+from vujax._subproblem.operators import Dense, Operators, prefers_dense
+
+
+class Jacobian(NamedTuple):
+    operators: Operators  # with B = 0
+    row_norms: Array
+
+    @classmethod
+    def dense(cls, blocks: Blocks, columns: Array, multipliers: Array) -> "Jacobian":
+        norms = blocks.row_norms(jnp.linalg.norm(columns, axis=0), multipliers)
+        return cls(Dense(columns, jnp.zeros((len(columns),) * 2, columns.dtype)), norms)
+
+    @classmethod
+    def of(cls, at: Linearization, blocks: Blocks, multipliers: Array) -> "Jacobian":
+        """J on flat vectors. The multipliers tell which of its rows matter."""
+
+        def push(d: Array) -> Array:
+            return blocks.join(at.push(split(d, at.layout.shapes)))
+
+        def pull(s: Array) -> Array:
+            return join(at.pull(dict(enumerate(blocks.split(s)))))
+
+        if prefers_dense(at.layout.size, blocks.size):
+            columns = jax.vmap(push)(jnp.eye(at.layout.size, dtype=blocks.dtype))
+            return cls.dense(blocks, columns, multipliers)
+        return cls(*blocks.matrix_free(push, pull, jnp.zeros_like, 0.0))
+
+
+def proximal_multipliers(
+    jacobian: Jacobian, dual: Dual, gradient: Array, y: Array, step: Array, start: Array
+) -> tuple[Array, Array]:
+    """Return the s in ∂H(y + Jd) with d = −step (g + Jᵀs), and whether it was found."""
+    eps, norms = epsilon(y.dtype), jacobian.row_norms
+
+    def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
+        size = largest([it.d, step * gradient, step * norms * it.multipliers])
+        beyond_rounding = jnp.maximum(jnp.abs(reached - on_kink) - 16 * eps * jnp.abs(y), 0)
+        return Accuracy(divide(largest(beyond_rounding / norms), size))
+
+    problem = Subproblem(gradient, y, jacobian.operators, dual, norms, 0.0, eps**-0.8 / step, 0.01)
+    found = solve(problem, Iterate.start(0 * gradient, start, 10 / step, 1 / step), accuracy)
+    return found.multipliers, found.report <= eps**0.85 * 1e2
