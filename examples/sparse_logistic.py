@@ -21,12 +21,10 @@ STEPS_A_ROUND = 250
 
 def fit(features, labels, weight, rounds):
     def loss(params):
-        logits = features @ params["coefficients"] + params["intercept"]
-        return optax.sigmoid_binary_cross_entropy(logits, labels).mean()
+        return optax.sigmoid_binary_cross_entropy(features @ params, labels).mean()
 
-    penalty = weight * vu.compose(vu.L1Norm(), lambda p: p["coefficients"])
     # On the whole data set gradients vanish, and a larger eps keeps Adam's steps from growing.
-    optimiser = vujax.optax.adam(0.02, penalty, eps=0.01)
+    optimiser = vujax.optax.adam(0.02, weight * vu.L1Norm(), eps=0.01)
 
     def step(_, carry):
         params, state = carry
@@ -34,12 +32,12 @@ def fit(features, labels, weight, rounds):
         return optax.apply_updates(params, updates), state
 
     advance = jax.jit(lambda carry: jax.lax.fori_loop(0, STEPS_A_ROUND, step, carry))
-    params = {"coefficients": jnp.zeros(features.shape[1]), "intercept": jnp.zeros(())}
+    params = jnp.zeros(features.shape[1])
     state = optimiser.init(params)
     for _ in (bar := trange(rounds, unit_scale=STEPS_A_ROUND, unit="step")):
         params, state = advance((params, state))
-        bar.set_postfix(nonzero=np.count_nonzero(params["coefficients"]))
-    return np.asarray(params["coefficients"])
+        bar.set_postfix(nonzero=np.count_nonzero(params))
+    return np.asarray(params)
 
 
 def draw(names, ours, reference, path):
@@ -58,9 +56,9 @@ def main(path="sparse_logistic.png", weight=0.01, rounds=80):
     data = load_breast_cancer()
     features, labels = scale(data.data), data.target
     ours = fit(features, labels, weight, rounds)
-    # liblinear penalises the intercept too, less the more it is scaled.
-    peer = LogisticRegression(l1_ratio=1, solver="liblinear", intercept_scaling=1e6, random_state=0)
-    peer.set_params(tol=1e-13, max_iter=1000)
+    peer = LogisticRegression(
+        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-12, random_state=0
+    )
     # scikit-learn weights the samples' losses where we weight the penalty.
     shares = np.full(len(labels), 1 / (weight * len(labels)))
     reference = peer.fit(features, labels, sample_weight=shares).coef_[0]

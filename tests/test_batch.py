@@ -190,6 +190,30 @@ def test_sharded_parameters_stay_sharded(axis_type):
         assert all(result[name].sharding.is_equivalent_to(shardings[name], 2) for name in specs)
 
 
+@pytest.mark.parametrize("how", ["closes over them", "names them"])
+def test_phi_may_insist_on_explicit_axes(how):
+    mesh = jax.make_mesh((4,), ("model",), (AxisType.Explicit,))
+    with jax.set_mesh(mesh):
+        w, data = jax.device_put((np.arange(4.0) % 2, np.eye(4)), PartitionSpec("model"))
+        phi = {
+            "closes over them": lambda w: data @ w,
+            "names them": lambda w: jnp.dot(np.eye(4), w, out_sharding=PartitionSpec("model")),
+        }[how]
+        f = vu.compose(vu.SumLargest(1), phi)
+        assert f(w) == 1
+        gradient = vu.u_grad(f)(w)
+    assert_allclose(gradient, [0, 0.5, 0, 0.5], atol=1e-15)
+    assert gradient.sharding.is_equivalent_to(w.sharding, 1)
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda fn: fn])
+def test_a_batch_on_explicit_axes_brings_its_mesh(wrap):
+    split = NamedSharding(jax.make_mesh((4,), ("a",), (AxisType.Explicit,)), PartitionSpec("a"))
+    found = wrap(lambda xs: vu.batch_map(jnp.sum, xs, chunk_size=4))(jax.device_put(POINTS, split))
+    assert_array_equal(found, POINTS.sum(1))
+    assert found.sharding.is_equivalent_to(split, 1)
+
+
 HOST = """
 import sys
 import jax, numpy as np, vujax as vu
@@ -218,6 +242,7 @@ def test_two_processes_share_a_batch():
         address = f"127.0.0.1:{free.getsockname()[1]}"
     env = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
     env.update(JAX_PLATFORMS="cpu", PYTHONPATH=str(Path(vu.__file__).parents[1]))
+    env.update(JAX_DISABLE_MOST_OPTIMIZATIONS="1")
     hosts = [
         subprocess.Popen([sys.executable, "-c", HOST, address, rank], env=env) for rank in "01"
     ]

@@ -21,8 +21,9 @@ def test_every_finite_outer_function_on_a_curved_phi():
     finite = [(h, y) for h, y, _ in KINKS.values() if not h.is_indicator]
     f = sum((curved(h, y, x, seed) for seed, (h, y) in enumerate(finite)), vu.smooth(tilt))
     directions = np.random.default_rng(0).normal(size=(20, 5))
-    values = jax.jit(jax.vmap(f))(np.vstack([x, x + 1e-8 * directions]))
-    assert_allclose(slopes(f, x, directions), (values[1:] - values[0]) / 1e-8, atol=2e-5)
+    values = np.array([jax.jit(f)(point) for point in (x, *(x + 1e-8 * directions))])
+    found = [vu.directional_derivative(f, x, direction) for direction in directions]
+    assert_allclose(found, (values[1:] - values[0]) / 1e-8, atol=2e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in KINKS if KINKS[name][0].is_indicator])

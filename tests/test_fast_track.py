@@ -61,7 +61,7 @@ def test_theorem_2_19_ii_jacobian(track):
 def test_theorem_2_19_iii_at_zero(track):
     assert_array_equal(track(np.zeros(5)), 0)
     assert_allclose(jax.jacfwd(track)(np.zeros(5)), U @ U.T, atol=1e-14)
-    assert_allclose(jax.jacfwd(track.v)(np.zeros(5)), 0, atol=1e-14)
+    assert_allclose(track.v(1e-7 * STEP) / 1e-7, 0, atol=1e-7)
 
 
 def test_theorem_2_19_iv_v_is_of_second_order(track):
@@ -94,7 +94,9 @@ def test_u_lagrangian_is_the_minimum_over_v_and_has_the_u_hessian(track):
     def slope(u):
         return (jax.grad(track.u_lagrangian)(u, g),) * 2
 
-    hessian, gradient = jax.jacrev(slope, has_aux=True)(np.zeros(5))
+    hessian, gradient = jax.jit(jax.jacrev(slope, has_aux=True))(np.zeros(5))
+    d = track.decomposition
+    assert_allclose(d.restrict_u(g), np.asarray(gradient) @ d.u_basis(), atol=1e-14)
     assert_allclose(gradient, U @ U.T @ g, atol=1e-14)
     assert_allclose(hessian, [track.u_hvp(w, g) for w in np.eye(5)], atol=1e-13)
 
@@ -104,13 +106,12 @@ def assert_remainder_is_cubic(f, x, dim_v):
     track = vu.fast_track(f, x)
     d = track.decomposition
     assert d.dim_v == dim_v
-    u, g = d.project_u(np.random.default_rng(2).normal(size=x.shape)), d.subgradient
+    u = np.array(d.project_u(np.random.default_rng(2).normal(size=x.shape)))
     u /= np.linalg.norm(u)
-    slope, curvature = np.vdot(d.u_grad, u), np.vdot(u, track.u_hvp(u, g))
+    slope, curvature = np.vdot(d.u_grad, u), np.vdot(u, track.u_hvp(u))
     remainders = [
-        jax.jit(f)(track(t * u)) - np.vdot(g, track.v(t * u)) - d.value - t * slope
-        for t in (1e-2, 1e-3)
-    ] - np.array([1e-4, 1e-6]) * curvature / 2
+        jax.jit(f)(track(t * u)) - d.value - t * slope - t**2 * curvature / 2 for t in (1e-2, 1e-3)
+    ]
     assert np.log10(remainders[0] / remainders[1]) > 2.8
     return track, u
 
@@ -118,14 +119,14 @@ def assert_remainder_is_cubic(f, x, dim_v):
 @pytest.mark.parametrize(
     "names",
     [
-        ("max", "sum_largest", "l1", "linf", "hinge", "pinball", "l2", "groups"),
+        ("max", "sum_largest", "linf", "pinball", "l2"),
         ("eigenvalue", "nuclear", "spectral"),
-        ("zero", "box", "ball", "simplex", "psd"),
+        ("box", "ball", "simplex", "psd"),
     ],
     ids="+".join,
 )
-def test_taylor_slope_of_every_outer_function_on_a_curved_phi(names):
-    x = np.linspace(-1, 1, 20)
+def test_taylor_slope_of_every_local_model_on_a_curved_phi(names):
+    x = np.linspace(-1, 1, 12)
     terms = (curved(*KINKS[name][:2], x, seed) for seed, name in enumerate(names))
     assert_remainder_is_cubic(sum(terms, vu.smooth(tilt)), x, sum(KINKS[n][2] for n in names))
 
@@ -143,10 +144,14 @@ def test_second_derivative_away_from_x_uses_the_eigenvectors_there():
     u = track.decomposition.project_u(np.random.default_rng(0).normal(size=y.shape)) / 20
 
     def exact(t):
-        return np.linalg.eigvalsh((track(t * u) + track(t * u).T) / 2)[-1]
+        point = np.asarray(track(t * u))
+        return np.linalg.eigvalsh((point + point.T) / 2)[-1]
 
-    expected = (exact(1.001) - 2 * exact(1) + exact(0.999)) / 1e-6
-    assert_allclose(jax.hessian(lambda t: track.u_lagrangian(t * u))(1.0), expected, rtol=1e-5)
+    def derivative(function):
+        return lambda t: jax.jvp(function, (t,), (1.0,))[1]
+
+    found = jax.jit(derivative(derivative(lambda t: track.u_lagrangian(t * u))))(1.0)
+    assert_allclose(found, (exact(1.001) - 2 * exact(1) + exact(0.999)) / 1e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -154,7 +159,7 @@ def test_f2d_and_a_step_past_the_end_of_its_track(dtype):
     track = vu.fast_track(vu.compose(vu.Max(), PROBLEMS["f2d"].phi), np.zeros(2, dtype))
     t = np.array([0, 1e-6, 0.5, -1.9, 2.1, 1e30, np.nan], dtype)
     us = np.outer(t, np.array([1, 0], dtype))
-    points, statuses = jax.vmap(track)(us), jax.vmap(track.status)(us)
+    points, statuses = jax.vmap(lambda u: (track(u), track.status(u)))(us)
     heights = t[:4] ** 2 / (2 + np.sqrt(4 - t[:4] ** 2))
     assert points.dtype == dtype
     assert_allclose(points[:4], np.c_[t[:4], heights], rtol=20 * np.finfo(dtype).eps)

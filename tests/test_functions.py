@@ -68,6 +68,12 @@ def test_weights_are_leaves_and_can_be_differentiated():
     assert np.isnan(jax.jit(lambda weight: (weight * L1)(X))(-1.0))
 
 
+def test_the_u_gradient_can_be_differentiated_in_a_weight():
+    f = vu.compose(vu.Max(), lambda x: 3 * x)
+    slope = jax.jit(jax.grad(lambda weight: vu.u_grad(weight * f)(np.ones(2))[0]))
+    assert_allclose(slope(2.0), 1.5)
+
+
 def test_the_arrays_of_a_callable_pytree_are_traced():
     traces = []
 

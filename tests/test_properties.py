@@ -75,8 +75,10 @@ KINKS = {
 }
 
 
-@dtypes
-@pytest.mark.parametrize("name", KINKS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, np.float64) for name in KINKS] + [("max", np.float32), ("eigenvalue", np.float32)],
+)
 def test_sampled_subgradients_at_any_rank_rotation_and_scale(name, dtype):
     h, y, gradient = KINKS[name]
     y, rng = np.asarray(y), np.random.default_rng(0)

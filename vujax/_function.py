@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from vujax import _stack
-from vujax._pytree import Module, PyTree, as_pytree, is_data
+from vujax._pytree import Module, Packed, PyTree, as_pytree, compiled, is_data
+from vujax._sharding import explicit_mesh, in_either_mode
 
 if TYPE_CHECKING:
     from vujax._outer.protocol import OuterFunction
@@ -58,7 +59,8 @@ class Function(Module):
         raise NotImplementedError
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
-        return _stack.value(self, _stack.as_arrays(x), args)
+        value = _stack.value if explicit_mesh((x, args)) is None else _compiled_value
+        return value(self, _stack.as_arrays(x), args)
 
     def __add__(self, other: Function | Array | float) -> Function:
         if is_data(other) or isinstance(other, int):
@@ -87,6 +89,7 @@ class Function(Module):
         return self * (1 / divisor)
 
 
+_compiled_value = compiled(_stack.value)
 _NOT_CONVEX = "A negative weight makes a kink concave. For a smooth term, negate inside vu.smooth."
 
 
@@ -155,12 +158,20 @@ class Composite(Function):
     inner: Callable
 
     def parts(self, x: PyTree, *args: Any) -> Parts:
-        return self.outer.parts(self.inner(x, *args), *args)
+        return self.outer.parts(self._output(x, args), *args)
+
+    def _output(self, x: PyTree, args: tuple) -> PyTree:
+        return in_either_mode(_apply, Packed.of((self.inner, x, *args)))
+
+
+def _apply(packed: Packed) -> PyTree:
+    function, *arguments = packed.unpack()
+    return function(*arguments)
 
 
 class CompositeWithAux(Composite):
     def parts(self, x: PyTree, *args: Any) -> Parts:
-        output = self.inner(x, *args)
+        output = self._output(x, args)
         if not isinstance(output, tuple | list) or len(output) != 2:
             raise TypeError("With has_aux=True, the function must return a pair (output, aux).")
         parts = self.outer.parts(output[0], *args)

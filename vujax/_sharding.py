@@ -18,6 +18,27 @@ def _is_split(sharding: NamedSharding) -> bool:
     return bool(sharding.mesh.explicit_axes) and any(sharding.spec)
 
 
+def explicit_mesh(tree: Any) -> Any:
+    """The mesh over whose explicit axes some array of the pytree is split, or None."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and _is_split(sharding := jax.typeof(leaf).sharding):
+            return (sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding).mesh
+    return None
+
+
+def in_either_mode(function: Callable[[Any], T], argument: Any) -> T:
+    """Call a user's function, which may insist on the explicit axes that `sharded_like` hides.
+
+    It does if it names them or closes over arrays on them. It then gets a whole argument.
+    """
+    try:
+        return function(argument)
+    except ValueError:
+        if not (axes := jax.sharding.get_abstract_mesh().auto_axes):
+            raise
+    return jax.sharding.explicit_axes(function, axes=axes, in_sharding=PartitionSpec())(argument)
+
+
 def _common_ending(first: tuple, second: tuple) -> int:
     pairs = zip(reversed(first), reversed(second), strict=False)
     return len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
@@ -31,11 +52,9 @@ def sharded_like(
     `inputs` are its arrays with their key paths. Of several with one shape, the one whose path
     ends like the result's counts. A stack of arrays of an input's shape is sharded like it too.
     """
-    types = [(path, jax.typeof(leaf)) for path, leaf in inputs]
-    meshes = [kind.sharding.mesh for _, kind in types if _is_split(kind.sharding)]
-    if not meshes:
+    if (mesh := explicit_mesh([leaf for _, leaf in inputs])) is None:
         return function
-    mesh, once = meshes[0], jax.jit(function)
+    types, once = [(path, jax.typeof(leaf)) for path, leaf in inputs], jax.jit(function)
 
     def placement(path: tuple, result: jax.ShapeDtypeStruct) -> NamedSharding:
         def likeness(candidate: tuple[tuple, Any]) -> tuple:

@@ -17,6 +17,7 @@ from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import decompose
 from vujax._function import Function
 from vujax._pytree import Module, Packed, PyTree, static
+from vujax._sharding import explicit_mesh
 from vujax._stack import as_arrays
 
 # The most points in a chunk, and the most numbers that they take in and give out together.
@@ -84,7 +85,7 @@ def _plan(job: _Job, batch: list, chunk_size: int | None, mesh: Mesh | None) -> 
         for a, axis in zip(batch, job.axes, strict=True)
     ]
     result = _at_point.eval_shape(job, point)
-    backend = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    backend = mesh.devices.flat[0].platform if type(mesh) is Mesh else jax.default_backend()
     most, budget = _CPU_CHUNK if backend == "cpu" else _ACCELERATOR_CHUNK
     weight = sum(math.prod(a.shape) for a in jax.tree.leaves((point, result)))
     fitting = 1 << max((budget // max(weight, 1)).bit_length() - 1, 0)
@@ -204,7 +205,8 @@ def batch_map(
         in_axes: The batch axes of `(xs, *args)`, as in `jax.vmap`. By default only `xs` has one.
         chunk_size: How many points a device works on at once. The default follows the backend
             and the size of a point and its result.
-        mesh: The devices to split the batch over, by all axes of the mesh.
+        mesh: The devices to split the batch over, by all axes of the mesh. By default, those
+            whose explicit axes it is already split over.
         progress: Whether to show a progress bar, which needs tqdm and does not work under `jit`.
 
     Example:
@@ -218,6 +220,7 @@ def batch_map(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
     job, batch, count = _split(fn, (as_arrays(xs), *args), in_axes)
+    mesh = explicit_mesh(batch) if mesh is None else mesh
     on_host = any(isinstance(a, np.ndarray) for a in batch)
     if on_host or progress:
         try:

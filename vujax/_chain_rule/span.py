@@ -108,7 +108,7 @@ def _unit_rows(at: Linearization, block: int, model: LocalModel, room: int) -> L
             (direction,) = probe([model.subgradient])
             drift = conditioning * _size(at.pull({block: direction})) / norm(direction)
             sizes = jnp.maximum(sizes, drift)
-    scales = jnp.broadcast_to(divide(1, sizes), (room,))
+    scales = jnp.broadcast_to(divide(1, jax.lax.stop_gradient(sizes)), (room,))
     return jax.vmap(lambda row, scale: [leaf * scale for leaf in row])(rows, scales)
 
 
@@ -137,7 +137,8 @@ def span(at: Linearization, models: dict[int, LocalModel], max_active: int | Non
     require_dense(
         (sum(rooms.values()), at.layout.size),
         "The normals of the kinks",
-        "Bound their number with max_active. vu.minimize, vu.min_norm_subgradient and "
+        "Bound their number with max_active, or if Φ only flattens or joins leaves of x, return "
+        "the leaves themselves. vu.minimize, vu.min_norm_subgradient and "
         "vu.value_and_prox_grad are matrix-free and need no such array.",
     )
 

@@ -78,9 +78,9 @@ class Terms:
             if pick is None:
                 raise ValueError(
                     f"The penalty's {type(h).__name__} acts on something computed from the "
-                    "parameters, but it may only pick whole leaves, as in lambda p: p['w']. To "
-                    "scale, or to leave entries out, use weights, an axis or groups. Otherwise "
-                    + _INSTEAD
+                    "parameters, but it may only pick whole leaves, as in lambda p: p['w']. "
+                    "Return several as a list, not flattened or joined. To scale, reshape or leave "
+                    "entries out, use weights, an axis or groups. Otherwise " + _INSTEAD
                 )
             self._blocks.append((h, pick))
             if h.is_entrywise and len(pick.indices) == 1:
