@@ -57,7 +57,7 @@ def main(path="sparse_logistic.png", weight=0.01, rounds=80):
     features, labels = scale(data.data), data.target
     ours = fit(features, labels, weight, rounds)
     peer = LogisticRegression(
-        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-12, random_state=0
+        l1_ratio=1, solver="saga", fit_intercept=False, tol=1e-9, max_iter=10**5, random_state=0
     )
     # scikit-learn weights the samples' losses where we weight the penalty.
     shares = np.full(len(labels), 1 / (weight * len(labels)))
