@@ -52,7 +52,7 @@ def draw(names, ours, reference, path):
     plt.close(figure)
 
 
-def main(path="sparse_logistic.png", weight=0.01, rounds=80):
+def main(path="sparse_logistic.png", weight=0.05, rounds=80):
     data = load_breast_cancer()
     features, labels = scale(data.data), data.target
     ours = fit(features, labels, weight, rounds)

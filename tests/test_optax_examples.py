@@ -15,7 +15,7 @@ def test_sparse_network(tmp_path):
 
 
 def test_sparse_logistic(tmp_path):
-    ours, reference = sparse_logistic.main(tmp_path / "logistic.png", weight=0.1, rounds=40)
+    ours, reference = sparse_logistic.main(tmp_path / "logistic.png", rounds=60)
     np.testing.assert_array_equal(ours == 0, reference == 0)
     np.testing.assert_allclose(ours, reference, atol=1e-5)
     assert 0 < np.count_nonzero(ours) < len(ours) / 2

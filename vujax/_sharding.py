@@ -22,7 +22,8 @@ def explicit_mesh(tree: Any) -> Any:
     """The mesh over whose explicit axes some array of the pytree is split, or None."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and _is_split(sharding := jax.typeof(leaf).sharding):
-            return (sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding).mesh
+            placed: Any = sharding if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+            return placed.mesh
     return None
 
 
