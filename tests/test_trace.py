@@ -42,6 +42,33 @@ def line_of(function, offset):
     return function.__code__.co_firstlineno + offset
 
 
+def test_every_spelling_of_a_hinge_is_stationary_at_its_kink():
+    spellings = (
+        relu,
+        lambda x: jnp.maximum(x, 0),
+        lambda x: jnp.clip(x, 0),
+        lambda x: jnp.where(x > 0, x, 0),
+    )
+    f = vu.trace(lambda xs: sum(hinge(x) - x / 4 for hinge, x in zip(spellings, xs, strict=True)))
+
+    def run(xs):
+        return vu.decompose(f, xs), vu.min_norm_subgradient(f, xs)
+
+    d, shortest = run_once(run, tuple(np.zeros(4)))
+    assert (d.status, d.dim_v, shortest.status) == (vu.Status.OK, 4, vu.Status.OK)
+    np.testing.assert_allclose(shortest.grad, 0, atol=1e-12)
+    np.testing.assert_allclose(shortest.multipliers, 0.25)
+
+
+def test_prox_grad_steps_onto_the_kink():
+    f = vu.trace(lambda x: (jnp.maximum(x[0], -x[0] / 2 + 3) + x[1], x[0] + 1))
+    (value, aux), gradient = run_once(
+        vu.value_and_prox_grad(f, 1.0, has_aux=True), np.array([2.25, 1])
+    )
+    assert (value, aux) == (3.25, 3.25)
+    np.testing.assert_allclose(gradient, [0.25, 1])
+
+
 def test_a_squared_norm_is_smooth():
     a = np.array([1.0, 2.0])
     f = vu.trace(lambda x: norm(x - a) ** 2 + jax.checkpoint(lambda x: norm(x - a) ** 2)(x))

@@ -5,28 +5,28 @@ import jax.numpy as jnp
 import numpy as np
 
 import vujax as vu
+from benchmarks.declared import declare
 from benchmarks.published_problems import PROBLEMS
 from tests.trace_helpers import run_once, stacked, structure
 
-OUTERS = {
-    "max": (jnp.max, vu.Max()),
-    "linf": (lambda y: jnp.abs(y).max(), vu.LInfNorm()),
-    "l1": (lambda y: jnp.abs(y).sum(), vu.L1Norm()),
-    "rowmax": (lambda y: y.max(1).sum(), vu.Max(axis=1)),
-    "rowl2": (lambda y: jnp.linalg.norm(y, axis=1).sum(), vu.L2Norm(axis=1)),
-    "eigmax": (lambda y: jnp.linalg.eigvalsh(y)[-1], vu.MaxEigenvalue()),
+OUTER = {
+    "max": jnp.max,
+    "linf": lambda y: jnp.abs(y).max(),
+    "l1": lambda y: jnp.abs(y).sum(),
+    "rowmax": lambda y: y.max(1).sum(),
+    "rowl2": lambda y: jnp.linalg.norm(y, axis=1).sum(),
+    "eigmax": lambda y: jnp.linalg.eigvalsh(y)[-1],
 }
 
 
-def traced_and_declared(problem):
-    (plain, outer), smooth = OUTERS[problem.outer], problem.smooth or (lambda x: 0.0)
-    traced = vu.trace(lambda x: smooth(x) + plain(problem.phi(x)))
-    return traced, vu.smooth(smooth) + vu.compose(outer, problem.phi)
+def plain(problem):
+    smooth = problem.smooth or (lambda x: 0.0)
+    return lambda x: smooth(x) + OUTER[problem.outer](problem.phi(x))
 
 
 def test_all_have_the_declared_terms():
     """The kernel and the solver see only these: the outer function, Φ and the smooth term."""
-    pairs = [traced_and_declared(problem) for problem in PROBLEMS.values()]
+    pairs = [(vu.trace(plain(problem)), declare(problem)) for problem in PROBLEMS.values()]
     rng = np.random.default_rng(0)
     points = [rng.uniform(0.5, 1, size=(2, p.x0.size)) for p in PROBLEMS.values()]
 
@@ -48,3 +48,10 @@ def test_all_have_the_declared_terms():
         # The pieces of davidon2 are sums of squares, so taking their magnitudes changes nothing.
         assert ours == ("Max" if name == "davidon2" else theirs), name
         np.testing.assert_allclose(*results, rtol=1e-13, atol=1e-13, err_msg=name)
+
+
+def test_minimize_reaches_the_published_value():
+    problem = PROBLEMS["crescent"]
+    solution = run_once(lambda x: vu.minimize(vu.trace(plain(problem)), x), problem.x0)
+    assert (solution.status, solution.dim_v) == (vu.Status.OK, problem.dim_v)
+    np.testing.assert_allclose(solution.value, problem.f_star, atol=1e-7)
