@@ -18,7 +18,7 @@ class Figure(NamedTuple):
     case: str
     seconds: float
     peer: str
-    peer_seconds: float
+    peer_seconds: float | None
     first_call: float | None = None
     target: float | None = None
     cost: bool = False
@@ -26,6 +26,8 @@ class Figure(NamedTuple):
 
     @property
     def ratio(self):
+        if self.peer_seconds is None:
+            return None
         return self.seconds / self.peer_seconds if self.cost else self.peer_seconds / self.seconds
 
 

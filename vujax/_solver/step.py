@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import all_finite, divide, largest
+from vujax._linalg.arrays import all_finite, count, divide, largest
 from vujax._pytree import select
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
@@ -113,7 +113,7 @@ def step(model: Model, running: Array, tol: Array | float) -> State:
     penalties, yielding, pressing = _next_penalties(model, multipliers)
 
     d = new.x - point.x
-    strikes = jnp.where(futile, memory.strikes + (largest(d) > 0.9 * model.last_length), 0)
+    strikes = jnp.where(futile, memory.strikes + count(largest(d) > 0.9 * model.last_length), 0)
     negligible = jnp.all(jnp.abs(d) <= tol * scales.lengths)
     quiet = (negligible | (strikes >= 3) | memory.confirming & futile) & jnp.logical_not(pressing)
     left = largest(at.gradient + at.operators.curve(d) + at.operators.pull(multipliers))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import epsilon
+from vujax._linalg.arrays import count, epsilon
 from vujax._subproblem.line_search import Sample, line_search
 from vujax._subproblem.operators import Operators
 
@@ -116,7 +116,9 @@ def solve(
         settled = definite & (left <= jnp.maximum(problem.slack * energy(shift), allowed) + floor)
         exact = (energy(shift) <= floor) & (left <= floor)
         done = settled & (((gap <= allowed) & (left <= allowed)) | exact)
-        last_turns = it.last_turns + (definite & (length == 1) & (it.stiffness >= problem.stiffest))
+        last_turns = it.last_turns + count(
+            definite & (length == 1) & (it.stiffness >= problem.stiffest)
+        )
         over = done | (last_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
         stiffer = jnp.maximum(
             jnp.minimum(_STIFFENING * it.stiffness, problem.stiffest), it.stiffness

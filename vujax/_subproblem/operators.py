@@ -44,8 +44,8 @@ class Dense(NamedTuple):
     def newton(self, slope: Linear, damping: Array | float, rhs: Array, tol: float) -> Solved:
         """Solve (B + damping + Jᵀ slope J) d = rhs."""
         matrix = self.hessian + self.across(slope)
-        # The diagonal is raised by its own rounding, lest that pass for negative curvature.
-        raised = matrix + jnp.abs(matrix) * (8 * epsilon(rhs.dtype)) + damping
+        # The diagonal's own rounding must not outweigh the damping, whichever its sign.
+        raised = matrix + jnp.abs(matrix) * (8 * epsilon(rhs.dtype) * jnp.sign(damping)) + damping
         return solve_dense(jnp.where(jnp.eye(len(rhs), dtype=bool), raised, matrix), rhs)
 
 

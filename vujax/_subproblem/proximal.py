@@ -45,10 +45,10 @@ def proximal_multipliers(
     eps, norms = epsilon(y.dtype), jacobian.row_norms
 
     def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
-        size = largest([it.d, step * gradient, step * norms * it.multipliers])
+        size = largest([it.d, step * gradient, step * norms * start])
         beyond_rounding = jnp.maximum(jnp.abs(reached - on_kink) - 16 * eps * jnp.abs(y), 0)
         return Accuracy(divide(largest(beyond_rounding / norms), size))
 
     problem = Subproblem(gradient, y, jacobian.operators, dual, norms, 0.0, eps**-0.8 / step, 0.01)
     found = solve(problem, Iterate.start(0 * gradient, start, 10 / step, 1 / step), accuracy)
-    return found.multipliers, found.report <= eps**0.85 * 1e2
+    return found.multipliers, found.report <= eps**0.5

@@ -33,7 +33,7 @@ def _few_outputs(at: Linearization, blocks: Blocks, gradient: Leaves, step: Arra
     """The step lies in the span of the rows of J. Any matrix with their Gram matrix serves as J."""
     identity = jnp.eye(blocks.size, dtype=blocks.dtype)
     rows = jax.vmap(lambda s: at.pull(dict(enumerate(blocks.split(s)))))(identity)
-    gram = add(*(jnp.tensordot(leaf, leaf, [range(1, leaf.ndim)] * 2) for leaf in rows))
+    gram = add(*(flat @ flat.T for flat in (leaf.reshape(blocks.size, -1) for leaf in rows)))
     norms = jnp.sqrt(jnp.diagonal(gram))
     values, vectors = jnp.linalg.eigh(divide(gram, norms[:, None] * norms[None]))
     columns = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * norms[None]

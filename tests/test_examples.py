@@ -1,0 +1,40 @@
+"""The examples of the kernel and the solver."""
+
+import numpy as np
+import pytest
+
+from examples import demo, lovasz_theta, minimax_filter, robust_fit, tune_lasso, worst_group
+
+pytestmark = pytest.mark.slow
+
+
+def test_demo(capsys):
+    maxquad, path, supports = demo.main(copies=1)
+    assert maxquad.dim_v == 3 and np.linalg.norm(maxquad.u_grad) < 1e-8
+    np.testing.assert_array_equal(path.dim_u, supports)
+    np.testing.assert_allclose(path.u_grad, 0, atol=1e-12)
+    assert "points a second" in capsys.readouterr().out
+
+
+def test_minimax_filter(tmp_path):
+    s, remez = minimax_filter.main(tmp_path / "filter.png")
+    assert 0.99 * remez <= s.value <= remez
+    assert s.dim_v == len(s.x)  # Chebyshev's alternation theorem
+
+
+def test_robust_fit():
+    ours, linear_program, _ = robust_fit.main()
+    np.testing.assert_allclose(ours, linear_program, rtol=1e-7)
+
+
+def test_lovasz_theta():
+    np.testing.assert_allclose(*lovasz_theta.main(), rtol=1e-13)
+
+
+def test_tune_lasso(tmp_path):
+    np.testing.assert_allclose(*tune_lasso.main(tmp_path / "lasso.png"), atol=1e-4)
+
+
+def test_worst_group(tmp_path):
+    ours, subgradient = worst_group.main(tmp_path / "groups.png")
+    assert abs(ours[-1]) < 1e-6 < 1e-4 < subgradient[-100:].mean()

@@ -1,0 +1,74 @@
+"""Derivatives of solutions, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vujax as vu
+
+HESSIAN = np.array([[2.0, 1], [1, 2]])
+
+
+def lasso(weight, extra=0, **options):
+    loss = vu.smooth(lambda w: w @ HESSIAN @ w / 2 - w @ np.array([4.0, 2]))
+    return vu.minimize(loss + weight * vu.L1Norm() + extra, jnp.ones(2), **options)
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_lasso_weight(matrix_free):
+    @jax.jit
+    def slopes(weight):
+        s, change = jax.jvp(lambda t: lasso(t, matrix_free=matrix_free), (weight,), (1.0,))
+        return s, (change.x, change.value, change.multipliers[0])
+
+    s, (dx, dvalue, dmultipliers) = slopes(1.0)
+    assert s.differentiable and s.x[1] == 0
+    np.testing.assert_allclose([*s.x, *dx, dvalue], [1.5, 0, -0.5, 0, 1.5], atol=1e-9)
+    np.testing.assert_allclose(dmultipliers, [1, 0.5], atol=1e-9)
+
+    s, (dx, dvalue, _) = slopes(4.0)
+    assert s.status == vu.Status.OK and not s.differentiable
+    assert np.isnan(dx).all() and dvalue == 0
+
+
+def test_redundant_kinks_have_a_derivative_until_they_are_pulled_apart():
+    def coefficient(weight, lower):
+        return lasso(weight, vu.InBox(lower, None)).x.sum()
+
+    gradients = jax.jit(lambda *a: [jax.grad(coefficient, i)(*a) for i in (0, 1)])(1.0, 0.0)
+    np.testing.assert_allclose(gradients[0], -0.5)
+    assert np.isnan(gradients[1])
+
+
+def test_reverse_mode_through_closures_arguments_and_curved_kinks():
+    rng = np.random.default_rng(0)
+    matrices, weights = rng.normal(size=(5, 3, 3)), rng.normal(size=5)
+
+    def outcome(p, order):
+        f = p[0] * vu.compose(
+            vu.MaxEigenvalue(), lambda x, _: jnp.tensordot(x, matrices, 1) + p[1] * jnp.diag(order)
+        )
+        f += vu.smooth(lambda x, a: jnp.sum(jnp.cosh(x - a)) / 10) + vu.InBall(p[2])
+        s = vu.minimize(f, jnp.zeros(5), p[3])
+        return weights @ s.x + s.value + s.multipliers[0][0, 1], s
+
+    both = jax.jit(jax.value_and_grad(outcome, has_aux=True))
+    p, order = np.array([1.0, 0.3, 0.6, 1.5]), np.arange(3)
+    (_, s), gradient = both(p, order)
+    assert s.differentiable and s.dim_v == 3
+    differences = [
+        (both(p + e, order)[0][0] - both(p - e, order)[0][0]) / 2e-5 for e in 1e-5 * np.eye(4)
+    ]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6)
+
+
+def test_a_set_of_minimisers_has_no_derivative_but_its_value_has():
+    def solve(a):
+        return vu.minimize(
+            vu.compose(vu.Max(), lambda x: (x.sum() - jnp.array([0, a])) ** 2), [1.0, 5]
+        )
+
+    s, change = jax.jvp(solve, (2.0,), (1.0,))
+    assert s.status == vu.Status.OK and not s.differentiable and np.isnan(change.x).all()
+    np.testing.assert_allclose(change.value, 1)
