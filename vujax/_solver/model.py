@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import batch_max, largest
+from vujax._linalg.arrays import batch_max, largest, norm
 from vujax._linalg.positive_definite import solve_dense
 from vujax._solver.problem import Problem
 from vujax._solver.state import Scales, State
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve
 from vujax._subproblem.operators import Dense
+from vujax._subproblem.spectral_gradient import descend
 
-_FIRST_DAMPING = 0.3
-_STIFFNESS = 3.0  # at the start of a solve, as force over the last step's length
+_FIRST_DAMPING = 0.6
+_STIFFNESS = 5.0  # at the start of a solve, as force over the last step's length
 _ROUGHEST = 0.2  # the largest duality gap, as a share of the predicted decrease
 _STIFFEST = 0.65
 
@@ -37,7 +38,8 @@ class Model:
 
         known = largest(memory.last_step)
         self.last_length = jnp.where(known > 0, known, jnp.maximum(scales.length, 1))
-        firmness, natural = scales.force / self.last_length, scales.force / scales.length
+        stride = jnp.where(known > 0, norm(memory.last_step), self.last_length * len(x) ** 0.5)
+        firmness, natural = scales.force / stride, scales.force / scales.length
         damping = jnp.where(memory.damping > 0, memory.damping, _FIRST_DAMPING * firmness)
         damping = jnp.maximum(damping, 100 * eps * natural)
         stiffness = jnp.maximum(_STIFFNESS * firmness, 100 * damping)
@@ -85,20 +87,27 @@ class Model:
             jnp.zeros_like(self.point.x), self.memory.multipliers, stiffness, damping
         )
 
-    def minimize(self, start: Iterate, y: Array) -> Iterate:
-        """Minimise the model with y in place of Φ(x). The report is the predicted decrease.
+    def _share(self, d: Array) -> Array:
+        """How roughly a step may be solved for. It falls as fast as the steps shrink."""
+        share = jnp.minimum(_ROUGHEST, (largest(d) / self.last_length) ** 2)
+        return jnp.where(self.memory.confirming, 0, share)
 
-        The gap is a share of that decrease, and the share falls as fast as the steps shrink.
-        """
-        gradient, curve = self.subproblem.gradient, self.subproblem.operators.curve
+    def minimize(self, start: Iterate, y: Array) -> Iterate:
+        """Minimise the model with y in place of Φ(x). The report is the predicted decrease."""
+        subproblem = self.subproblem._replace(y=y)
+        gradient, operators = subproblem.gradient, subproblem.operators
 
         def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
             value = jax.vmap(self.problem.kinked_value, (0, None))
             at_reached, at_kink = value(jnp.stack([reached, on_kink]), self.penalties)
-            decrease = self.kinked - at_reached - it.d @ (gradient + curve(it.d) / 2)
+            decrease = self.kinked - at_reached - it.d @ (gradient + operators.curve(it.d) / 2)
             gap = at_reached - at_kink - it.multipliers @ (reached - on_kink)
-            share = jnp.minimum(_ROUGHEST, (largest(it.d) / self.last_length) ** 2)
-            allowed = jnp.where(self.memory.confirming, 0, share * jnp.maximum(decrease, 0))
-            return Accuracy(decrease, gap, allowed)
+            return Accuracy(decrease, gap, self._share(it.d) * jnp.maximum(decrease, 0))
 
-        return solve(self.subproblem._replace(y=y), start, accuracy)
+        if self.problem.blocks.is_direct and not self.problem.dense:
+            length = 1 / (self.derivatives.curvature + start.damping)
+            start, converged = descend(subproblem, start, length, lambda d: self._share(d) / 20)
+            reached = y + operators.push(start.d)
+            turns_left = jnp.where(converged, 0, start.turns_left)
+            start = start._replace(report=accuracy(start, reached, reached)[0], turns_left=turns_left)
+        return solve(subproblem, start, accuracy)

@@ -56,7 +56,7 @@ def _search(model: Model, allowed_trials: Array) -> _Trial:
         best = select(trial.correcting & ~(ratio > trial.best.ratio), trial.best, candidate)
 
         correcting = ~trial.correcting & (ratio > _HOPELESS) & (ratio < _GOOD)
-        correcting &= (trial.number + 1 < allowed_trials) & (problem.blocks.size > 0)
+        correcting &= (trial.number + 1 < allowed_trials) & (None in problem.blocks.picks)
         accepted = ~correcting & (best.ratio > _ENOUGH)
         # The curvature that the model would have needed for a step a quarter as long.
         restart = model.fresh(4 * found.damping + 3 * divide(hoped, found.d @ found.d))

@@ -42,6 +42,12 @@ class Blocks:
         """Which entries belong to an indicator."""
         return self.map(lambda i: self.outers[i].is_indicator).astype(bool)
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether each block acts on its own leaves of x, so that the prox of their sum is known."""
+        picked = [i for pick in self.picks if pick for i in pick.indices]
+        return all(self.picks) and len(set(picked)) == len(picked) > 0
+
     def step(self, block: int, steps: Array) -> Array:
         """A block's prox step, which is a scalar unless its function is entrywise."""
         return steps if self.outers[block].is_entrywise else steps.ravel()[0]

@@ -61,8 +61,7 @@ def _first_guess(blocks: Blocks, y: Array, step: Array) -> Array:
 def _prox_grad(f: Function, x: PyTree, args: tuple, step_size: Array | float) -> tuple:
     at = Linearization(f, x, args)
     stack, blocks = at.stack, Blocks(at.stack, at.layout.shapes)
-    picked = [i for pick in blocks.picks if pick for i in pick.indices]
-    if all(blocks.picks) and len(set(picked)) == len(picked):
+    if blocks.is_direct or not blocks.size:
         method = _direct
     else:
         method = _few_outputs if blocks.size <= _FEW < at.layout.size else _general

@@ -1,0 +1,64 @@
+"""Proximal gradient steps with the lengths of Barzilai and Borwein, for terms on x itself.
+
+Each costs one product with B and may change the whole active set, where a Newton step on many
+variables costs many products and may change little of it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import epsilon, largest
+from vujax._pytree import select
+from vujax._subproblem.newton import Iterate, Subproblem
+
+_MAX_STEPS = 300
+
+
+class _Position(NamedTuple):
+    d: Array
+    gradient: Array
+    multipliers: Array
+
+
+class _Descent(NamedTuple):
+    at: _Position
+    length: Array
+    first_residual: Array
+    converged: Array
+    steps_left: Array
+
+
+def descend(
+    problem: Subproblem, start: Iterate, length: Array, share: Callable[[Array], Array]
+) -> tuple[Iterate, Array]:
+    """From d = 0, cut the residual to `share(d)` of its first value, and say if that worked.
+
+    J must only pick entries of d, each at most once.
+    """
+    operators, eps = problem.operators, epsilon(length.dtype)
+
+    def step(state: _Descent) -> _Descent:
+        at, length = state.at, state.length
+        ahead = problem.y + operators.push(at.d - length * at.gradient)
+        multipliers, _ = problem.dual(ahead, jnp.full_like(ahead, length))
+        residual = at.gradient + operators.pull(multipliers)
+        image = operators.curve(residual) + start.damping * residual
+        curvature = residual @ image / (residual @ residual)
+        new = _Position(at.d - length * residual, at.gradient - length * image, multipliers)
+
+        first = jnp.where(state.first_residual > 0, state.first_residual, largest(residual))
+        rounding = 4 * eps * (largest(problem.y) / length + largest(at.gradient))
+        descends = ~(length * curvature > 1.9)
+        converged = descends & (largest(residual) <= share(new.d) * first + rounding)
+        steps_left = jnp.where(converged | ~(curvature > 0), 0, state.steps_left - 1)
+        return _Descent(select(descends, new, at), 1 / curvature, first, converged, steps_left)
+
+    origin = _Position(jnp.zeros_like(start.d), problem.gradient, start.multipliers)
+    first = _Descent(origin, length, 0 * length, jnp.bool(False), jnp.int32(_MAX_STEPS))
+    last = jax.lax.while_loop(lambda state: state.steps_left > 0, step, first)
+    found = start._replace(d=last.at.d, multipliers=last.at.multipliers)
+    return select(last.converged | (last.length > 0), found, start), last.converged
