@@ -1,5 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
+import gc
+import os
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,6 +15,12 @@ import vujax as vu
 chex.set_n_cpu_devices(4)
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
+
+# The tests spend nearly all their time tracing and compiling.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(autouse=True)

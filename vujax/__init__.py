@@ -1,5 +1,7 @@
 """U-gradients, U-Hessians and Newton-fast solvers for JAX functions with kinks."""
 
+import importlib as _importlib
+
 from vujax._chain_rule.batch import batch_decompose, batch_map
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import decompose, u_grad, value_and_u_grad
@@ -85,3 +87,10 @@ __all__ = [
     "value_and_prox_grad",
     "value_and_u_grad",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `vujax.optax` and `vujax.plot` at their first use, since they are slow to load."""
+    if name in ("optax", "plot"):
+        return _importlib.import_module(f"vujax.{name}")
+    raise AttributeError(f"module 'vujax' has no attribute {name!r}")

@@ -1,12 +1,19 @@
 """Rank-revealing orthonormalisation. Rows are lists of leaves with a leading axis."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import Leaves, batch_max
+from vujax._linalg.arrays import Leaves, add, batch_max, dot
+
+# On a CPU, a reduction over a short axis is several times slower than the same sum as a product
+# with ones, or written out.
+_SHORT, _FEW = 64, 8
+# Up to this many rows, the loop is written out.
+_UNROLLED = 4
 
 
 class Orthonormal(NamedTuple):
@@ -20,8 +27,13 @@ def _column(values: Array, rows: Array) -> Array:
 
 
 def _row_sums(rows: Leaves) -> Array:
-    first, *rest = (jnp.sum(leaf, tuple(range(1, leaf.ndim))) for leaf in rows)
-    return sum(rest, first)
+    def sums(leaf: Array) -> Array:
+        flat = leaf.reshape(len(leaf), math.prod(leaf.shape[1:]))
+        return (
+            flat @ jnp.ones(flat.shape[1], flat.dtype) if flat.shape[1] <= _SHORT else flat.sum(1)
+        )
+
+    return add(*map(sums, rows))
 
 
 def coordinates(rows: Leaves, vector: Leaves) -> Array:
@@ -31,6 +43,8 @@ def coordinates(rows: Leaves, vector: Leaves) -> Array:
 
 def combine(weights: Array, rows: Leaves) -> Leaves:
     """The sum of the rows, each times its weight."""
+    if 0 < len(weights) <= _FEW:
+        return [add(*(weights[i] * leaf[i] for i in range(len(weights)))) for leaf in rows]
     return [jnp.sum(_column(weights, leaf) * leaf, 0) for leaf in rows]
 
 
@@ -38,6 +52,10 @@ def reject(basis: Leaves, vector: Leaves) -> Leaves:
     """The part of `vector` that is orthogonal to the orthonormal rows `basis`."""
     along = combine(coordinates(basis, vector), basis)
     return [a - b for a, b in zip(vector, along, strict=True)]
+
+
+def _stacked(rows: list[Orthonormal]) -> Orthonormal:
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *rows)
 
 
 def orthonormalize(rows: Leaves, nonzero: Array, threshold: float) -> Orthonormal:
@@ -48,17 +66,26 @@ def orthonormalize(rows: Leaves, nonzero: Array, threshold: float) -> Orthonorma
     """
     capacity = min(len(rows[0]), sum(leaf[0].size for leaf in rows))
 
-    def step(i: Array, state: tuple[Leaves, Orthonormal]) -> tuple[Leaves, Orthonormal]:
-        rows, found = state
-        squares = _row_sums([leaf * leaf for leaf in rows])
-        pivot = jnp.argmax(squares).astype(jnp.int32)
-        vector = reject(found.basis, [leaf[pivot] for leaf in rows])
-        size = jnp.sqrt(sum(jnp.sum(leaf * leaf) for leaf in vector))
+    def take(rows: Leaves, basis: Leaves | None) -> tuple[Leaves, Orthonormal]:
+        pivot = jnp.argmax(_row_sums([leaf * leaf for leaf in rows])).astype(jnp.int32)
+        vector = [leaf.at[pivot].get(mode="promise_in_bounds") for leaf in rows]
+        vector = vector if basis is None else reject(basis, vector)
+        size = jnp.sqrt(dot(vector, vector))
         unit = [leaf * jnp.where(size > threshold, 1 / size, 0) for leaf in vector]
         along = coordinates(rows, unit)
         rows = [a - _column(along, a) * b[None] for a, b in zip(rows, unit, strict=True)]
-        new = Orthonormal(unit, pivot, size)
-        return rows, jax.tree.map(lambda all_, one: all_.at[i].set(one), found, new)
+        return rows, Orthonormal(unit, pivot, size)
+
+    if capacity <= _UNROLLED:
+        taken: list[Orthonormal] = []
+        for _ in range(capacity):
+            rows, new = take(rows, _stacked(taken).basis if taken else None)
+            taken.append(new)
+        return _stacked(taken)
+
+    def step(i: Array, state: tuple[Leaves, Orthonormal]) -> tuple[Leaves, Orthonormal]:
+        rows, new = take(state[0], state[1].basis)
+        return rows, jax.tree.map(lambda all_, one: all_.at[i].set(one), state[1], new)
 
     empty = Orthonormal(
         [jnp.zeros_like(leaf[:capacity]) for leaf in rows],

@@ -49,8 +49,8 @@ def conjugate_gradients(
 ) -> Solved:
     """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did."""
     size, max_steps = largest(rhs), 2 * len(rhs) + 100
-    rhs = divide(rhs, size)
-    start = rhs @ (rhs / diagonal)
+    rhs, inverse = divide(rhs, size), 1 / diagonal
+    start = rhs @ (rhs * inverse)
 
     def unfinished(s: _Search) -> Array:
         return s.definite & (s.squared > tol**2 * start) & (s.turn < max_steps)
@@ -60,11 +60,11 @@ def conjugate_gradients(
         curvature = s.direction @ image
         length = jnp.where(curvature > 0, s.squared / curvature, 0)
         residual = s.residual - length * image
-        squared = residual @ (residual / diagonal)
-        direction = residual / diagonal + squared / s.squared * s.direction
+        squared = residual @ (residual * inverse)
+        direction = residual * inverse + squared / s.squared * s.direction
         solution = s.solution + length * s.direction
         return _Search(solution, residual, direction, squared, curvature > 0, s.turn + 1)
 
-    first = _Search(jnp.zeros_like(rhs), rhs, rhs / diagonal, start, jnp.bool(True), jnp.int32(0))
+    first = _Search(jnp.zeros_like(rhs), rhs, rhs * inverse, start, jnp.bool(True), jnp.int32(0))
     last = jax.lax.while_loop(unfinished, step, first)
     return Solved(size * last.solution, last.definite, divide(last.squared, start))

@@ -8,16 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import batch_max, divide
+from vujax._linalg.arrays import add, batch_max, divide
 
 # Up to this length, comparing all pairs in one fused operation beats a loop.
 _ALL_PAIRS = 24
+# Up to this length, adding slices is several times faster on a CPU than a reduction.
+_UNROLLED = 4
+
+
+def _row_sums(y: Array) -> Array:
+    if y.shape[-1] > _UNROLLED:
+        return jnp.sum(y, -1, keepdims=True)
+    return add(*jax.lax.split(y, [1] * y.shape[-1], y.ndim - 1))
 
 
 def _level(y: Array, support: Array, total: Array | float) -> Array:
     """The shift after which the entries on `support` sum to `total`."""
-    excess = jnp.sum(jnp.where(support, y, 0), -1, keepdims=True) - total
-    return divide(excess, jnp.sum(support, -1, dtype=y.dtype, keepdims=True))
+    excess = _row_sums(jnp.where(support, y, 0)) - total
+    return excess * divide(1, _row_sums(support.astype(y.dtype)))
 
 
 def _support(y: Array) -> Array:

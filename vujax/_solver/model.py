@@ -109,5 +109,7 @@ class Model:
             start, converged = descend(subproblem, start, length, lambda d: self._share(d) / 20)
             reached = y + operators.push(start.d)
             turns_left = jnp.where(converged, 0, start.turns_left)
-            start = start._replace(report=accuracy(start, reached, reached)[0], turns_left=turns_left)
+            start = start._replace(
+                report=accuracy(start, reached, reached)[0], turns_left=turns_left
+            )
         return solve(subproblem, start, accuracy)
