@@ -63,7 +63,7 @@ def test_many_dependent_rows_to_near_rounding():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KINKS)
 def test_agrees_with_cvxpy(name):
-    """For short steps, the proximal step of a convex f is a multiple of the shortest subgradient."""
+    """A short proximal step of a convex f is a multiple of the shortest subgradient."""
     h, y, _ = KINKS[name]
     f = vu.compose(h, convex.affine) + vu.smooth(lambda x, _, __, g: g @ x)
     rng, step = np.random.default_rng(0), 1e-5

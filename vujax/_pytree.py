@@ -84,6 +84,12 @@ class Module:
         return copy
 
 
+def public_fields(result: Module) -> str:
+    """A `__repr__` that shows the values of the public fields."""
+    shown = (f"{name}={value}" for name, value in vars(result).items() if name[0] != "_")
+    return f"{type(result).__name__}({', '.join(shown)})"
+
+
 class _Opaque(Module):
     """A callable as a pytree with no leaves, compared by identity if it has no hash."""
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from vujax._chain_rule.subspace import Subspace
 from vujax._linalg.arrays import join, require_dense, split
-from vujax._pytree import Module, PyTree, compiled, nan_unless, static
+from vujax._pytree import Module, PyTree, compiled, nan_unless, public_fields, static
 from vujax._stack import Layout, as_arrays
 from vujax._status import check
 
@@ -70,9 +70,7 @@ class Decomposition(Module):
     _subspace: Subspace
     _layout: Layout = static()
 
-    def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
-        return f"Decomposition({', '.join(shown)})"
+    __repr__ = public_fields
 
     @_pointwise
     def project_u(self, w: PyTree) -> PyTree:

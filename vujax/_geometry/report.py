@@ -13,7 +13,7 @@ from vujax._function import Function
 from vujax._geometry.manifold import Models
 from vujax._linalg.arrays import count, join, require_dense
 from vujax._outer.protocol import Weighted, nearest
-from vujax._pytree import Module, Packed, PyTree, compiled, nan_unless, static
+from vujax._pytree import Module, Packed, PyTree, compiled, nan_unless, public_fields, static
 from vujax._stack import Linearization, as_arrays
 
 
@@ -72,9 +72,7 @@ class Structure(Module):
     _models: Models
     _rooms: tuple[int, ...] = static()  # the most equations of each block
 
-    def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
-        return f"Structure({', '.join(shown)})"
+    __repr__ = public_fields
 
     def matrix(self) -> Array:
         """V̄ of Def. 2.8: a row for each entry of x, and each equation's gradient as a column.

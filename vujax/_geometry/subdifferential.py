@@ -10,7 +10,7 @@ from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import within_limit
 from vujax._function import Function
 from vujax._linalg.arrays import dot, epsilon, join, norm, probe, split
-from vujax._pytree import Module, PyTree, compiled, nan_unless
+from vujax._pytree import Module, PyTree, compiled, nan_unless, public_fields
 from vujax._stack import as_arrays
 from vujax._status import Status, check, first_failure
 from vujax._subproblem.blocks import Blocks
@@ -123,6 +123,8 @@ class MinNormSubgradient(Module):
     stationary: Array
     in_relative_interior: Array
     status: Array
+
+    __repr__ = public_fields
 
     def check(self) -> Self:
         """Outside `jit`, raise a `ValueError` with cause and remedy unless every status is OK."""

@@ -39,9 +39,6 @@ class SphereModel(LocalModel):
         on_sphere = self.active & (self.radius > 0)
         return self.replace(subgradient=jnp.where(on_sphere, direction, 0), direction=direction)
 
-    def equalities(self) -> Array:
-        return self.enforced & (self.radius == 0)
-
     def conditioning(self) -> Array:
         return jnp.ones_like(self.radius)
 

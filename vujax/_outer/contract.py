@@ -234,14 +234,9 @@ class _Checker:
                 _near(_call(model, "project_v", w), v), "It must project on the normals' span."
             )
         if self.h.is_indicator:
-            with _rule("equalities", y):
-                free = np.asarray(_call(model, "equalities")).ravel()
-                for normal, flagged in zip(normals, free[enforced], strict=True):
-                    both = all(self.is_subgradient(t * normal.reshape(y.shape), y) for t in (1, -1))
-                    _require(both == flagged, "It must flag the multipliers of either sign.")
-                _require(
-                    _near(every_normal[free] @ g.ravel(), 0), "The subgradient must avoid them."
-                )
+            with _rule("normal cone", y):
+                products = samples.reshape(len(samples), -1) @ g.ravel()
+                _require(_near(np.minimum(products, 0), 0), "No normal may oppose the subgradient.")
         return projector
 
     def check_manifold(self, model: LocalModel, y: np.ndarray, projector: np.ndarray) -> None:

@@ -39,9 +39,6 @@ class IntervalModel(LocalModel):
     def project_v(self, w: Array) -> Array:
         return jnp.where(self.enforced, w, 0)
 
-    def equalities(self) -> Array:
-        return jnp.isinf(self.low) & jnp.isinf(self.high)
-
 
 class _Entrywise(OuterFunction):
     """Each parameter is a scalar, an array that broadcasts to y, or a pytree like y of those."""

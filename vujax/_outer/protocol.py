@@ -81,10 +81,6 @@ class LocalModel(Module):
         """The most enforced equations when `multiplicity` is at most `max_active`."""
         return max_active
 
-    def equalities(self) -> Array:
-        """For an indicator, the enforced equations whose multipliers may have either sign."""
-        return jnp.zeros_like(self.enforced)
-
     def conditioning(self) -> Array | None:
         """By what factor rounding in y is magnified in the normals, if they mix all entries."""
         return None
@@ -176,8 +172,8 @@ class SupportFunction(OuterFunction):
 class Indicator(OuterFunction):
     """Zero on a closed convex set and infinite outside. A subclass supplies `project`.
 
-    In its local model, `subgradient` is orthogonal to the normals of the `equalities` and has a
-    positive inner product with every other element of the normal cone.
+    In its local model, `subgradient` must have a nonnegative inner product with every normal, as
+    the sum of the unit normals of the active inequalities has if they are orthogonal.
 
     Example:
         >>> print(vu.InBall(1.0).project(jnp.array([3.0, 4.0])))

@@ -38,9 +38,6 @@ class FaceModel(LocalModel):
     def capacity(self, max_active: int) -> int:
         return min(max_active + 1, self.active.size)
 
-    def equalities(self) -> Array:
-        return jnp.zeros_like(self.enforced).at[-1].set(True)
-
     def conditioning(self) -> Array:
         return jnp.ones_like(self.margin)
 

@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
 
 
 def _polish(problem: Problem, state: State) -> Array:
-    """Set the entries that converge to zero to zero, and put x on the kinks of terms on x itself."""
+    """Zero the entries that converge to zero, and put x on the kinks of terms on x itself."""
     blocks, memory, x, eps = problem.blocks, state.memory, state.point.x, problem.eps
     unresolved = jnp.maximum(10 * jnp.abs(memory.last_step), 16 * eps * memory.reach)
     tiny = eps**0.5 * memory.reach
@@ -83,7 +83,7 @@ def _is_differentiable(
         return firm(w) - eps ** (1 / 6) * blocks.map(lambda i, w: models[i].project_v(w), w) / steps
 
     softening = eps**0.6 * (at.curvature + eps**0.1 * state.curvature)
-    return at.operators.newton(slope, -softening, *probe([at.gradient]), eps**0.25).definite
+    return at.operators.newton(slope, -softening, probe([at.gradient])[0], eps**0.25).definite
 
 
 def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:

@@ -11,13 +11,13 @@ from vujax._linalg.positive_definite import solve_dense
 from vujax._solver.problem import Problem
 from vujax._solver.state import Scales, State
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve
-from vujax._subproblem.operators import Dense
+from vujax._subproblem.operators import Dense, MatrixFree
 from vujax._subproblem.spectral_gradient import descend
 
 _FIRST_DAMPING = 0.6
-_STIFFNESS = 5.0  # at the start of a solve, as force over the last step's length
+# At the start of a solve, in units of the force over the last step's length.
+_STIFFNESS = {Dense: 5.0, MatrixFree: 0.3}
 _ROUGHEST = 0.2  # the largest duality gap, as a share of the predicted decrease
-_STIFFEST = 0.65
 
 
 class Model:
@@ -42,7 +42,7 @@ class Model:
         firmness, natural = scales.force / stride, scales.force / scales.length
         damping = jnp.where(memory.damping > 0, memory.damping, _FIRST_DAMPING * firmness)
         damping = jnp.maximum(damping, 100 * eps * natural)
-        stiffness = jnp.maximum(_STIFFNESS * firmness, 100 * damping)
+        stiffness = jnp.maximum(_STIFFNESS[type(at.operators)] * firmness, 100 * damping)
         stiffness = jnp.minimum(stiffness, eps**-0.4 * scales.curvature)
         # Stiff kinks magnify the rounding in the multipliers, and damping keeps them from balance.
         self.damping = jnp.where(memory.confirming, eps**0.55 * natural, damping)
@@ -54,7 +54,7 @@ class Model:
             dual=functools.partial(problem.dual, penalties=self.penalties),
             row_norms=at.row_norms,
             y_noise=y_noise,
-            stiffest=scales.curvature * jnp.where(memory.confirming, eps**-0.35, eps**-_STIFFEST),
+            stiffest=scales.curvature * jnp.where(memory.confirming, eps**-0.35, eps**-0.65),
             slack=jnp.where(memory.confirming, 0, 0.1),
         )
         if isinstance(at.operators, Dense):

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from vujax._pytree import Module, PyTree
+from vujax._pytree import Module, PyTree, public_fields
 from vujax._solver.state import Memory
 from vujax._status import check
 
@@ -52,9 +52,7 @@ class Solution(Module):
     history: History | None
     _memory: Memory
 
-    def __repr__(self) -> str:
-        shown = (f"{k}={v}" for k, v in vars(self).items() if k not in ("history", "_memory"))
-        return f"Solution({', '.join(shown)})"
+    __repr__ = public_fields
 
     def check(self) -> Self:
         """Outside `jit`, raise a `ValueError` with cause and remedy unless every status is OK."""

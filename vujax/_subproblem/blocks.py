@@ -44,7 +44,7 @@ class Blocks:
 
     @property
     def is_direct(self) -> bool:
-        """Whether each block acts on its own leaves of x, so that the prox of their sum is known."""
+        """Whether each block acts on its own leaves of x, so that their sum has a known prox."""
         picked = [i for pick in self.picks if pick for i in pick.indices]
         return all(self.picks) and len(set(picked)) == len(picked) > 0
 
@@ -83,7 +83,8 @@ class Blocks:
     ) -> tuple[MatrixFree, Array]:
         """The operators, with a preconditioner, and for each block its rows' typical norm."""
         zeros = [jnp.zeros(shape, self.dtype) for shape in self.x_shapes]
-        squares = 1.5 * sum(push(direction) ** 2 for direction in probe([join(zeros)] * 2))
+        first, second = map(push, probe([join(zeros)] * 2))
+        squares = 1.5 * (first**2 + second**2)
 
         def typical(block: int, squares: Array) -> Array:
             mean = jnp.mean(squares)

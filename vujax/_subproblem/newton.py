@@ -14,9 +14,10 @@ from jax import Array
 
 from vujax._linalg.arrays import count, epsilon
 from vujax._subproblem.line_search import Sample, line_search
-from vujax._subproblem.operators import Operators
+from vujax._subproblem.operators import Dense, MatrixFree, Operators
 
-_STIFFENING = 10.0
+# Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
+_STIFFENING = {Dense: 10.0, MatrixFree: 3.0}
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
 _CG_TOL = 1e-2
 
@@ -121,7 +122,7 @@ def solve(
         )
         over = done | (last_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
         stiffer = jnp.maximum(
-            jnp.minimum(_STIFFENING * it.stiffness, problem.stiffest), it.stiffness
+            jnp.minimum(_STIFFENING[type(operators)] * it.stiffness, problem.stiffest), it.stiffness
         )
         return Iterate(
             d=new.d,
