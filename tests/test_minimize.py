@@ -94,6 +94,23 @@ def test_infeasible():
         np.testing.assert_allclose(vu.minimize(f, -5.0, top).check().x, 1)
 
 
+def test_constraints_alone():
+    f = vu.compose(vu.EqualsZero(), lambda x: jnp.array([x @ x - 1, x[0] - x[1] ** 2]))
+    starts = np.array([[3.0, 1, 2], [1e3, -1e3, 5], [0, 0, 0]])
+    s = vu.batch_map(lambda x: vu.minimize(f, x), starts, chunk_size=2)
+    # At the origin, no direction lowers the violation to first order.
+    assert list(s.status) == [Status.OK, Status.OK, Status.INFEASIBLE]
+    np.testing.assert_allclose(np.linalg.norm(s.x[:2], axis=1), 1, rtol=1e-14)
+
+
+def test_zeros_on_the_simplex_are_exact():
+    f = vu.smooth(lambda x, root, c: jnp.sum((x @ root) ** 2) + c @ x) + vu.InSimplex()
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        s = vu.minimize(f, rng.normal(size=15), rng.normal(size=(15, 3)), rng.normal(size=15))
+        assert s.check().x.min() == 0 and np.sum(s.x == 0) == s.dim_v - 1
+
+
 def test_a_kink_hidden_in_a_smooth_term_is_not_certified():
     s = vu.minimize(vu.smooth(lambda x: jnp.abs(x[0] - 0.3) + 5 * jnp.abs(x[1] - x[0])), [2.0, 1.0])
     assert s.status in (Status.STALLED, Status.MAX_STEPS) and s.value < 6.7

@@ -45,7 +45,8 @@ def project_simplex(y: Array) -> Array:
     """The nearest point with nonnegative entries that sum to 1, along the last axis."""
     y = jnp.maximum(y - jax.lax.stop_gradient(jnp.max(y, -1, keepdims=True)), -2)
     support = _support(jax.lax.stop_gradient(y))
-    return jnp.where(support | jnp.isnan(y), y - _level(y, support, 1.0), 0)
+    z = jnp.where(support | jnp.isnan(y), y - _level(y, support, 1.0), 0)
+    return z - jax.lax.stop_gradient(jnp.minimum(z, 0))  # rounding may leave the support
 
 
 def project_l1_ball(y: Array) -> Array:

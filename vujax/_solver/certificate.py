@@ -35,8 +35,8 @@ class Verdict(NamedTuple):
 def _polish(problem: Problem, state: State) -> Array:
     """Zero the entries that converge to zero, and put x on the kinks of terms on x itself."""
     blocks, memory, x, eps = problem.blocks, state.memory, state.point.x, problem.eps
-    unresolved = jnp.maximum(10 * jnp.abs(memory.last_step), 16 * eps * memory.reach)
-    tiny = eps**0.5 * memory.reach
+    noise, tiny = 16 * eps * memory.reach, eps**0.5 * jnp.maximum(memory.reach, largest(x))
+    unresolved = jnp.maximum(10 * jnp.abs(memory.last_step), noise)
     snapped = jnp.where(jnp.abs(x) <= jnp.minimum(unresolved, tiny), 0, x)
     leaves = split(jnp.where(problem.visit(snapped)[1], snapped, x), problem.layout.shapes)
 
@@ -49,9 +49,9 @@ def _polish(problem: Problem, state: State) -> Array:
         if pick is not None:
             before = pick.take(leaves)
             after = h.prox(before + step * s, step)
-            stays = ((before == 0) & (jnp.abs(after) <= tiny)) | (jnp.abs(after - before) > tiny)
+            stays = ((before == 0) & (jnp.abs(after) <= noise)) | (jnp.abs(after - before) > tiny)
             leaves = pick.put(leaves, jnp.where(stays, before, after))
-    return problem.into_sets(join(leaves))
+    return join(leaves)
 
 
 def _dim_v(at: Local, dense: bool) -> Array:
@@ -106,8 +106,9 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
     loose = jnp.maximum(tol, eps**0.45)
     allowed = loose * (jnp.abs(at.gradient) + sizes.curve(lengths))
     allowed += sizes.pull(loose * jnp.abs(multipliers) + tol * jnp.abs(extreme))
+    allowed += tol * largest(allowed) + eps * state.curvature * largest(lengths)
     feasible = local.stack.is_inside(near)
-    certified = feasible & jnp.all(jnp.abs(residual) <= allowed + tol * largest(allowed))
+    certified = feasible & jnp.all(jnp.abs(residual) <= allowed)
     gave_up = state.status == Status.INFEASIBLE
     status = first_failure(
         (~local.stack.is_valid(), Status.BAD_PARAMETER),

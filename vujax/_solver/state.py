@@ -65,7 +65,8 @@ class Scales(NamedTuple):
 
         forces, is_constraint = at.row_norms * multipliers, problem.blocks.is_constraint
         force = norm([at.gradient, jnp.where(is_constraint, 0, forces)])
-        force = jnp.where(force > 0, force, jnp.where(at.curvature > 0, at.curvature * length, 1))
+        bending = 0 if problem.blocks.constrained else at.curvature * length
+        force = jnp.where(force > 0, force, jnp.where(bending > 0, bending, 1))
         penalties = 10 * force / at.row_norms
         if problem.blocks.constrained:
             force += norm(jnp.where(is_constraint, forces, 0))
