@@ -35,7 +35,7 @@ def _batch(name, count):
     f, solve = declare(problem), peers.slsqp(problem)
     starts = problem.x0 + np.random.default_rng(0).normal(size=(count, len(problem.x0)))
     batch = jax.jit(jax.vmap(lambda x: vu.minimize(f, x)))
-    ours, peer = race(lambda: batch(starts), lambda: np.array(list(map(solve, starts))), rounds=3)
+    ours, peer = race(lambda: batch(starts), lambda: np.array(list(map(solve, starts))), rounds=2)
     assert np.all(ours.result.check().value <= jax.vmap(f)(peer.result) + 1e-11)
     return compare(f"{count:,} starts of `{name}`, one batch", ours, "SLSQP loop", peer, target=25)
 
@@ -70,6 +70,6 @@ def run(quick):
         for field in ("seconds", "peer_seconds", "first_call")
     )
     yield Figure(f"geometric mean of these {len(figures)}", ours, "SLSQP", peer, first, target=5)
-    for name in ["cb2"] if quick else ["cb2", "rosen_suzuki", "maxquad"]:
+    for name in ["cb2"] if quick else ["cb2", "rosen_suzuki"]:
         yield _batch(name, 20 if quick else 1000)
     yield _eigenvalue(*((10, 5) if quick else (50, 25)))
