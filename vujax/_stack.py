@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._linalg.arrays import Leaves, all_finite, every, join, probe, rounding, split
+from vujax._linalg.arrays import Leaves, all_finite, every, join, reach, rounding, split
 from vujax._pytree import Module, PyTree, is_data, static
 
 if TYPE_CHECKING:
@@ -227,19 +227,14 @@ class Linearization:
         """For each entry of Φ, how far from a tie or a zero still counts as on it.
 
         The default is rounding, relative to the entry and to how much it moves when x is rounded.
-        Two directions estimate that, since one alone may cancel.
         """
         at = self.stack
         if tol is not None:
             return [jnp.full_like(y, tol) for y in at.ys]
         sizes = [jnp.abs(y) for y in at.ys]
         if None in at.picks:
-            weights = zip(self.x, probe(self.x, signed=False), probe(self.x), strict=True)
-            moves = jax.vmap(self.push)([jnp.stack([x * a, x * b]) for x, a, b in weights])
-            sizes = [
-                size if pick else size + jnp.maximum(jnp.abs(move[0]), jnp.abs(move[1]))
-                for size, move, pick in zip(sizes, moves, at.picks, strict=True)
-            ]
+            moves = zip(sizes, reach(self.push, self.x), at.picks, strict=True)
+            sizes = [size if pick else size + move for size, move, pick in moves]
         return [jnp.where(size < jnp.inf, at.rounding * size, 0) for size in sizes]
 
 

@@ -12,7 +12,17 @@ from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import Local, chain_rule
 from vujax._chain_rule.subspace import Subspace
 from vujax._function import Function
-from vujax._linalg.arrays import Leaves, add, batch_max, count, epsilon, every, largest, probe
+from vujax._linalg.arrays import (
+    Leaves,
+    add,
+    batch_max,
+    count,
+    epsilon,
+    every,
+    largest,
+    probe,
+    reach,
+)
 from vujax._linalg.gram_schmidt import combine, coordinates
 from vujax._outer.protocol import LocalModel
 from vujax._pytree import Module, Packed, PyTree, compiled, static
@@ -120,16 +130,6 @@ def subtract(a: PyTree, b: PyTree) -> PyTree:
 
 def enforced_equations(model: LocalModel, y: Array) -> Array:
     return jnp.where(model.enforced, model.equations(y), 0)
-
-
-def reach(linear: Callable[[Leaves], PyTree], sizes: Leaves) -> PyTree:
-    """How far each output of a linear map moves when its inputs move by about `sizes`.
-
-    Two directions estimate that, since one alone may cancel.
-    """
-    weights = zip(sizes, probe(sizes, signed=False), probe(sizes), strict=True)
-    moves = jax.vmap(linear)([jnp.stack([size * a, size * b]) for size, a, b in weights])
-    return jax.tree.map(lambda move: jnp.max(jnp.abs(move), 0), moves)
 
 
 def _bend(function: Callable, point: PyTree, w: PyTree) -> PyTree:

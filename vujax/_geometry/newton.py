@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
-from vujax._geometry.manifold import Manifold, Models, enforced_equations, reach, subtract
+from vujax._geometry.manifold import Manifold, Models, enforced_equations, subtract
 from vujax._linalg.arrays import (
     Leaves,
     add,
@@ -19,6 +19,7 @@ from vujax._linalg.arrays import (
     join,
     largest,
     norm,
+    reach,
     split,
 )
 from vujax._linalg.gram_schmidt import combine

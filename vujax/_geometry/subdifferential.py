@@ -91,8 +91,7 @@ class Subdifferential:
 
         step = [a * b for a, b in zip(at.x, probe(at.x, signed=False), strict=True)]
         change = jax.grad(lambda x: dot(jax.grad(lagrangian)(x), step))(at.x)
-        far = jnp.where(blocks.is_constraint, 0, *probe([multipliers])) * blocks.huge**0.5
-        sizes = self.jacobian.row_norms * (jnp.abs(multipliers) + jnp.abs(self.project(far)))
+        sizes = self.jacobian.row_norms * (jnp.abs(multipliers) + jnp.abs(self.project(blocks.far)))
         return norm([self.gradient, sizes, jnp.nan_to_num(join(change), posinf=0, neginf=0)])
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -96,6 +96,16 @@ def probe(like: Sequence[Array], signed: bool = True) -> Leaves:
         result.append(2 * uniform - 1 if signed else uniform + 0.5)
         start += leaf.size
     return result
+
+
+def reach(linear: Callable[[Leaves], Any], sizes: Leaves) -> Any:
+    """How far each output of a linear map moves when its inputs move by about `sizes`.
+
+    Two directions estimate that, since one alone may cancel.
+    """
+    weights = zip(sizes, probe(sizes, signed=False), probe(sizes), strict=True)
+    moves = jax.vmap(linear)([jnp.stack([size * a, size * b]) for size, a, b in weights])
+    return jax.tree.map(lambda move: jnp.max(jnp.abs(move), 0), moves)
 
 
 @jax.custom_batching.custom_vmap

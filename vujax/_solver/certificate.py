@@ -43,9 +43,7 @@ def _polish(problem: Problem, state: State) -> Array:
     step = 1 / state.curvature
     direct = zip(blocks.outers, blocks.picks, blocks.split(memory.multipliers), strict=True)
     # Coordinates come last, since they alone can be exact.
-    for h, pick, s in sorted(
-        direct, key=lambda block: (block[0].is_entrywise, block[0].is_indicator)
-    ):
+    for h, pick, s in sorted(direct, key=lambda b: (b[0].is_entrywise, b[0].is_indicator)):
         if pick is not None:
             before = pick.take(leaves)
             after = h.prox(before + step * s, step)
@@ -97,9 +95,8 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
     tolerances = jnp.where(y > -blocks.huge, tol * (jnp.abs(y) + sizes.push(lengths)), 0)
     near = blocks.split(tolerances)
     models = [h.local_model(*a) for h, *a in zip(blocks.outers, local.stack.ys, near, strict=True)]
-    far = jnp.where(blocks.is_constraint, 0, *probe([y])) * blocks.huge**0.5
     project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
-    multipliers, extreme = project(jnp.stack([state.memory.multipliers, far]))
+    multipliers, extreme = project(jnp.stack([state.memory.multipliers, blocks.far]))
 
     # Each entry of the subgradient is measured against the terms that cancel in it.
     residual = at.gradient + at.operators.pull(multipliers)
@@ -125,6 +122,7 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
 
     steps = at.row_norms**2 * eps ** (1 / 3) / state.curvature
     polished = state._replace(point=state.point._replace(x=x, y=y))
+    strict = _is_differentiable(problem, polished, at, models, steps)
     return Verdict(
         x=x,
         multipliers=multipliers,
@@ -133,8 +131,7 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
         stationarity=norm(residual),
         violation=largest(blocks.map(outside, y)).astype(x.dtype),
         dim_v=jnp.where(all_finite(residual), _dim_v(local, problem.dense), -1),
-        differentiable=(status == Status.OK)
-        & _is_differentiable(problem, polished, at, models, steps),
+        differentiable=(status == Status.OK) & strict,
         steps=steps,
         tolerances=tolerances,
     )

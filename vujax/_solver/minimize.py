@@ -43,16 +43,12 @@ def _run(
     return jax.lax.while_loop(unfinished, advance, (state, jnp.int32(0), log))
 
 
-def _memory(problem: Problem, memory: Memory | None) -> Memory | None:
-    """What is worth keeping of an earlier solve."""
-    if memory is None:
-        return None
+def _require_fitting(problem: Problem, memory: Memory) -> None:
     if (memory.multipliers.shape, memory.damping.shape) != ((problem.blocks.size,), ()):
         raise ValueError(
             "The solution given as x0 belongs to a function with other shapes, or is a batch. "
             "Pass its .x in its place, or use jax.vmap."
         )
-    return memory
 
 
 @compiled
@@ -79,8 +75,9 @@ def _minimize(
     problem = build(inputs)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
     log = jnp.full((history * (max_steps + 1), 2), jnp.nan, x.dtype)
-    first = start(problem, x, _memory(problem, memory))
-    last, steps, log = _run(problem, first, tol, max_steps, log, progress)
+    if memory is not None:
+        _require_fitting(problem, memory)
+    last, steps, log = _run(problem, start(problem, x, memory), tol, max_steps, log, progress)
     end = certify(problem, last, tol)
     x, multipliers, value = implicit(build, closed.inputs, end)
 

@@ -49,9 +49,8 @@ def _search(model: Model, allowed_trials: Array) -> _Trial:
         actual = (point.smooth - new.smooth) + (model.kinked - kinked)
         # Once rounding hides the fall of f, the model is trusted.
         ratio = (actual + 2 * model.noise) / (hoped + model.noise + jnp.finfo(hoped.dtype).tiny)
-        ratio = jnp.where(
-            (finite & (predicted >= -model.noise)) | (actual == jnp.inf), ratio, -jnp.inf
-        )
+        usable = (finite & (predicted >= -model.noise)) | (actual == jnp.inf)
+        ratio = jnp.where(usable, ratio, -jnp.inf)
         candidate = _Candidate(new, found.multipliers, ratio)
         best = select(trial.correcting & ~(ratio > trial.best.ratio), trial.best, candidate)
 
@@ -100,6 +99,7 @@ def _next_penalties(model: Model, multipliers: Array) -> tuple[Array, Array | bo
 
 
 def step(model: Model, running: Array, tol: Array | float) -> State:
+    """The next state. Under `vmap`, a problem that is not `running` holds up no other."""
     problem, point, memory, scales = model.problem, model.point, model.memory, model.scales
     at, eps = model.derivatives, problem.eps
     finite = all_finite((point.smooth, model.kinked, scales.curvature, model.noise))
@@ -112,17 +112,19 @@ def step(model: Model, running: Array, tol: Array | float) -> State:
     multipliers = jnp.where(informed, trial.best.multipliers, memory.multipliers)
     penalties, yielding, pressing = _next_penalties(model, multipliers)
 
+    # x rests once its steps are negligible, or futile and no longer shrinking. If the multipliers
+    # do not yet balance the gradient, one more step is taken for them.
     d = new.x - point.x
     strikes = jnp.where(futile, memory.strikes + count(largest(d) > 0.9 * model.last_length), 0)
     negligible = jnp.all(jnp.abs(d) <= tol * scales.lengths)
-    quiet = (negligible | (strikes >= 3) | memory.confirming & futile) & jnp.logical_not(pressing)
+    quiet = negligible | (strikes >= 3) | (memory.confirming & futile)
+    quiet &= jnp.logical_not(pressing)
     left = largest(at.gradient + at.operators.curve(d) + at.operators.pull(multipliers))
     balanced = left <= eps**0.15 * tol * scales.curvature * scales.length
     at_rest = quiet & (balanced | memory.confirming)
 
-    diverged = (largest(new.x) > min(1e30, problem.blocks.huge**0.5)) | (
-        trial.best.ratio == jnp.inf
-    )
+    diverged = largest(new.x) > min(1e30, problem.blocks.huge**0.5)
+    diverged |= trial.best.ratio == jnp.inf
     status = first_failure(
         (~finite, Status.NONFINITE),
         (diverged & jnp.logical_not(yielding), Status.UNBOUNDED),

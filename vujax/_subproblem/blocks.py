@@ -48,6 +48,12 @@ class Blocks:
         picked = [i for pick in self.picks if pick for i in pick.indices]
         return all(self.picks) and len(set(picked)) == len(picked) > 0
 
+    @property
+    def far(self) -> Array:
+        """A remote point, whose projection on ∂h shows its size. Constraints have no such size."""
+        (anywhere,) = probe([jnp.zeros(self.size, self.dtype)])
+        return jnp.where(self.is_constraint, 0, anywhere) * self.huge**0.5
+
     def step(self, block: int, steps: Array) -> Array:
         """A block's prox step, which is a scalar unless its function is entrywise."""
         return steps if self.outers[block].is_entrywise else steps.ravel()[0]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import epsilon, probe
+from vujax._linalg.arrays import epsilon, reach
 from vujax._linalg.positive_definite import Solved, conjugate_gradients, solve_dense
 
 Linear: TypeAlias = Callable[[Array], Array]
@@ -50,13 +50,7 @@ class Dense(NamedTuple):
 
 
 def _absolute(linear: Linear) -> Linear:
-    """Estimate |matrix| @ sizes from two products, since one alone may cancel."""
-
-    def apply(sizes: Array) -> Array:
-        weights = jnp.stack([*probe([sizes], signed=False), *probe([sizes])])
-        return jnp.max(jnp.abs(jax.lax.map(linear, weights * sizes[None])), 0)
-
-    return apply
+    return lambda sizes: reach(lambda leaves: linear(*leaves), [sizes])
 
 
 class MatrixFree(NamedTuple):

@@ -1,4 +1,4 @@
-"""Find h and Φ in plain JAX code. Nothing outside this package reads a jaxpr.
+"""Find h and Φ in plain JAX code. Nothing outside this package looks inside a jaxpr.
 
 `graph` flattens the jaxpr while `spellings` gives each kink one form. `split` follows the result
 back through linear operations to the outermost kinks, which `terms` turns into outer functions.

@@ -38,7 +38,7 @@ def _few_outputs(at: Linearization, blocks: Blocks, gradient: Leaves, step: Arra
     values, vectors = jnp.linalg.eigh(divide(gram, norms[:, None] * norms[None]))
     columns = jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * norms[None]
 
-    y = blocks.outputs(at.stack) - step * coordinates(rows, gradient)
+    y = blocks.outputs(at.stack) - step * coordinates(rows, gradient)  # after a step on g alone
     start = _first_guess(blocks, y, step)
     jacobian = Jacobian.dense(blocks, columns, start)
     s, found = proximal_multipliers(jacobian, blocks.dual, jnp.zeros_like(y), y, step, start)
