@@ -1,7 +1,5 @@
 """Figures as Markdown tables and as plots."""
 
-import re
-
 import matplotlib.pyplot as plt
 
 
@@ -36,8 +34,10 @@ def table(figures):
 
 def fill(page, name, text):
     """Replace what stands between the page's markers for `name`."""
-    pattern = rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
-    page.write_text(re.sub(pattern, lambda _: f"\n{text}\n\n", page.read_text(), flags=re.S))
+    start, end = f"<!-- {name} -->", "<!-- end -->"
+    before, rest = page.read_text().split(start)
+    _, after = rest.split(end, 1)
+    page.write_text(f"{before}{start}\n\n{text}\n\n{end}{after}")
 
 
 def plot_ratios(figures, path):
