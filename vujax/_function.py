@@ -47,7 +47,7 @@ class Function(Module):
     `compose`, `smooth`, `separable`, `trace` and every outer function give one. It is a pytree
     whose leaves are its weights, so changing a weight never recompiles.
 
-    Example:
+    Examples:
         >>> f = vu.smooth(lambda x: x @ x) + 2 * vu.L1Norm()
         >>> isinstance(f, vu.Function), float(f(jnp.array([3.0, -1.0])))
         (True, 18.0)
@@ -213,7 +213,7 @@ def compose(f: Function, phi: Callable, *, has_aux: bool = False) -> Function:
             leaves of x, the term costs no more than one on x itself.
         has_aux: Whether `phi` returns a pair (output, aux).
 
-    Example:
+    Examples:
         >>> worst = vu.compose(vu.Max(), lambda x, targets: (x - targets) ** 2)
         >>> float(worst(1.0, jnp.array([0.0, 4.0])))
         9.0
@@ -233,7 +233,7 @@ def smooth(function: Callable, *, has_aux: bool = False) -> Function:
 
     With `has_aux`, it returns a pair (value, aux).
 
-    Example:
+    Examples:
         >>> lasso = vu.smooth(lambda w: jnp.sum((w - 2) ** 2)) + vu.L1Norm()
         >>> float(lasso(jnp.array([1.0, 0.0])))
         6.0
@@ -246,7 +246,7 @@ def separable(functions: PyTree) -> Function:
 
     `functions` has the structure of x, or of its upper levels. `None` leaves a part out.
 
-    Example:
+    Examples:
         >>> f = vu.separable({"a": vu.L1Norm(), "b": vu.Max()})
         >>> float(f({"a": jnp.array([1.0, -2.0]), "b": jnp.array([4.0, 5.0])}))
         8.0

@@ -22,7 +22,7 @@ def static(**options: Any) -> Any:
 
     It must be hashable, and changing it recompiles. `options` go to `dataclasses.field`.
 
-    Example:
+    Examples:
         >>> class Top(vu.OuterFunction):
         ...     k: int = vu.static(default=1)
     """

@@ -10,7 +10,7 @@ import numpy as np
 class Status(enum.IntEnum):
     """The outcome at one point. Results hold it as an integer array, one entry a point.
 
-    Example:
+    Examples:
         >>> d = vu.decompose(vu.L1Norm(), jnp.array([jnp.nan, 1.0]))
         >>> vu.Status(int(d.status)).name
         'NONFINITE'

@@ -30,7 +30,7 @@ class ProximalState(NamedTuple):
         step: The number of updates so far, at which the schedules are read.
         inner: The preconditioner's state.
 
-    Example:
+    Examples:
         >>> state = vu.optax.adam(0.1, vu.L1Norm()).init(jnp.ones(2))
         >>> print(state.version, state.step, state.inner.mu)
         1 0 [0. 0.]
@@ -73,7 +73,7 @@ def proximal(
     Returns:
         A transformation whose `update` needs `params`. It must come last in a chain.
 
-    Example:
+    Examples:
         >>> import optax
         >>> adagrad = vu.optax.proximal(
         ...     1.0,
@@ -166,7 +166,7 @@ def adam(
     Returns:
         A transformation whose `update` needs `params`. It must come last in a chain.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimiser = vu.optax.adam(0.1, vu.compose(vu.L1Norm(), lambda p: p["w"]))
         >>> params = {"w": jnp.array([0.05, 2.0]), "b": jnp.array(0.05)}
@@ -209,7 +209,7 @@ def sgd(
     Returns:
         A transformation whose `update` needs `params`. It must come last in a chain.
 
-    Example:
+    Examples:
         >>> import optax
         >>> optimiser = vu.optax.sgd(1.0, vu.L1Norm())
         >>> w = jnp.ones(2)

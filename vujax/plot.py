@@ -159,7 +159,7 @@ def decomposition(
         tol: As for `decompose`.
         max_active: As for `decompose`.
 
-    Example:
+    Examples:
         >>> from vujax import plot
         >>> plot.decomposition(vu.L1Norm(), jnp.array([0.5, 0.0])).get_xlim()[1].item()
         1.5
@@ -212,7 +212,7 @@ def profiles(
 
     `axes` is a pair to draw on. The other options are those of `decomposition`.
 
-    Example:
+    Examples:
         >>> from vujax import plot
         >>> [ax.get_title() for ax in plot.profiles(vu.L1Norm(), jnp.array([2.0, 0.0]))]
         ['f along U', 'f along V']
@@ -239,7 +239,7 @@ def convergence(solution: Any, *, optimum: float | None = None, ax: Axes | None 
     The gap is measured from `optimum`, by default the least value reached. A batch of solutions
     gives one pair of lines each.
 
-    Example:
+    Examples:
         >>> from vujax import plot
         >>> f = vu.smooth(lambda x: jnp.cosh(x - 3)) + vu.L1Norm()
         >>> plot.convergence(vu.minimize(f, 0.0, history=True)).get_yscale()

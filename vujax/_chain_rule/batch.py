@@ -209,7 +209,7 @@ def batch_map(
             whose explicit axes it is already split over.
         progress: Whether to show a progress bar, which needs tqdm and does not work under `jit`.
 
-    Example:
+    Examples:
         >>> f = vu.L1Norm()
         >>> xs = np.array([[1.0, 2.0], [0.0, 2.0], [0.0, 0.0]])
         >>> vu.batch_map(lambda x: vu.decompose(f, x).dim_u, xs, chunk_size=2)
@@ -257,7 +257,7 @@ def batch_decompose(
     The result holds a basis of V for each point. To keep less, give `batch_map` a function that
     returns only the fields that you need.
 
-    Example:
+    Examples:
         >>> xs = jnp.array([[1.0, 0.0, 0.0], [1.0, 1.0, 0.0], [1.0, 1.0, 1.0]])
         >>> print(vu.batch_decompose(vu.Max(), xs).dim_u)
         [3 2 1]

@@ -54,7 +54,7 @@ class Decomposition(Module):
         transversal: Whether the active kinks are independent, which guarantees a fast track.
         status: A `Status`. Where numbers would be wrong they are NaN, and dimensions are −1.
 
-    Example:
+    Examples:
         >>> d = vu.decompose(vu.L1Norm(), jnp.array([2.0, 0.0]))
         >>> print(d.u_grad, d.dim_u, d.project_v(jnp.array([3.0, 4.0])))
         [1. 0.] 1 [0. 4.]

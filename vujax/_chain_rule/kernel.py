@@ -114,7 +114,7 @@ def decompose(
         max_active: A speed hint: the most pieces, zeros or eigenvalues that one term has tied at
             once. A point with more gets the status `TOO_MANY_ACTIVE`.
 
-    Example:
+    Examples:
         >>> f = vu.compose(vu.Max(), lambda x: jnp.array([x[0] + x[1], -5 * x[0] + x[1]]))
         >>> d = vu.decompose(f, jnp.zeros(2))
         >>> print(d.dim_v, d.u_grad.round(9))
@@ -144,7 +144,7 @@ def value_and_u_grad(
     With `has_aux`, Φ returns (output, aux) and the result is ((value, aux), gradient). If f has
     several Φ, declare the one with `has_aux=True` too. The other options are those of `decompose`.
 
-    Example:
+    Examples:
         >>> print(*vu.value_and_u_grad(vu.L2Norm())(jnp.zeros(2)))
         0.0 [0. 0.]
     """
@@ -166,7 +166,7 @@ def u_grad(
 ) -> Callable[..., PyTree]:
     """Like `jax.grad`, with the U-gradient. The options are those of `value_and_u_grad`.
 
-    Example:
+    Examples:
         >>> print(vu.u_grad(vu.SumLargest(2))(jnp.array([3.0, 1.0, 1.0])))
         [1.  0.5 0.5]
     """

@@ -72,7 +72,7 @@ def directional_derivative(
     The result is NaN where `decompose` reports a failure, and where degenerate constraints leave
     it open whether the direction is tangent. The options are those of `decompose`.
 
-    Example:
+    Examples:
         >>> x = jnp.array([2.0, 0.0])
         >>> print(vu.directional_derivative(vu.L1Norm(), x, jnp.array([-1.0, -3.0])))
         2.0

@@ -98,7 +98,7 @@ def u_hessian(
         tol: As for `decompose`.
         max_active: As for `decompose`.
 
-    Example:
+    Examples:
         >>> kink = vu.compose(vu.L1Norm(), lambda x: x[1] - x[0] ** 2)
         >>> f = kink + vu.smooth(lambda x: x[1] / 2)
         >>> print(vu.u_hessian(f, jnp.zeros(2)))
@@ -124,7 +124,7 @@ def u_hvp(
     Each call decomposes f anew. For many products at one point, use `FastTrack.u_hvp`. The
     options, and the cases that give NaN, are those of `u_hessian`.
 
-    Example:
+    Examples:
         >>> f = vu.smooth(lambda x: x @ x) + vu.L1Norm()
         >>> print(vu.u_hvp(f, jnp.array([3.0, 0.0]), jnp.ones(2)))
         [2. 0.]

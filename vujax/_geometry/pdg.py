@@ -89,7 +89,7 @@ class PDG(Function):
             the box [−1, 1]. Or, for a Δ that couples α and β, its support function: a vujax
             function of the pair (values of the fᵢ, values of the φⱼ).
 
-    Example:
+    Examples:
         >>> f = vu.PDG([lambda x: x[0], lambda x: -x[0]], [lambda x: x[1]], vu.InBox(-1.0, 2.0))
         >>> print(f(jnp.array([-3.0, 1.0, 0.0])), vu.decompose(f, jnp.zeros(3)).dim_v)
         5.0 2

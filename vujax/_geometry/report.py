@@ -53,7 +53,7 @@ class Structure(Module):
         rank_threshold: What separates the two. A value close to it means a close decision.
         status: That of `decompose`. Where that gives NaN, so do these numbers, and counts are −1.
 
-    Example:
+    Examples:
         >>> s = vu.structure(vu.Max(), jnp.array([2.0, 2.0, 0.5]))
         >>> print(s.terms[0].active, s.terms[0].margin, s.strongly_transversal)
         [ True  True False] 1.5 True
@@ -195,7 +195,7 @@ def structure(
 
     The options are those of `decompose`.
 
-    Example:
+    Examples:
         >>> f = vu.compose(vu.L1Norm(), lambda x: jnp.array([x[0], 2 * x[0], x[1]]))
         >>> s = vu.structure(f, jnp.zeros(2))
         >>> print(s.equations, s.dim_v, s.reduced)

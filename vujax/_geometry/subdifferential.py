@@ -109,7 +109,7 @@ class MinNormSubgradient(Module):
             so that the kinks stay active when f changes a little.
         status: A `Status`. Where numbers would be wrong they are NaN.
 
-    Example:
+    Examples:
         >>> f = vu.smooth(lambda x: (x - 0.5) ** 2 / 2) + vu.L1Norm()
         >>> shortest = vu.min_norm_subgradient(f, 0.0)
         >>> print(shortest.stationary, shortest.in_relative_interior)
@@ -184,7 +184,7 @@ def min_norm_subgradient(
 
     A zero U-gradient is not enough for that. The options are those of `decompose`.
 
-    Example:
+    Examples:
         >>> f = vu.compose(vu.Max(), lambda x: jnp.array([x[0] + x[1], x[1] - x[0], 3 * x[1]]))
         >>> shortest = vu.min_norm_subgradient(f, jnp.zeros(2))
         >>> print(shortest.norm.round(9), shortest.multipliers[0].round(9))
@@ -218,7 +218,7 @@ def is_nondegenerate(
     A function without constraints always is. Inequalities may be so with dependent normals, since
     their multipliers have a sign. It is False where `decompose`, whose options it takes, gives NaN.
 
-    Example:
+    Examples:
         >>> def bounds(signs):
         ...     return vu.compose(vu.InBox(0.0, jnp.inf), lambda x: signs * x)
         >>> print(*(vu.is_nondegenerate(bounds(jnp.array([1.0, s])), 0.0) for s in (2.0, -2.0)))

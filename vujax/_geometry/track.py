@@ -25,7 +25,7 @@ class FastTrack(Module):
 
     It is a pytree for one point x. Use `jax.vmap` for many u or many tracks.
 
-    Example:
+    Examples:
         >>> circle = vu.compose(vu.L1Norm(), lambda x: x @ x - 25)
         >>> track = vu.fast_track(circle, jnp.array([0.0, 5.0]))
         >>> print(track(jnp.array([3.0, 0.0])), track.v(jnp.array([3.0, 0.0])))
@@ -158,7 +158,7 @@ def fast_track(
     part at second order, the track exists only for some u, and has no derivatives. The options
     are those of `decompose`.
 
-    Example:
+    Examples:
         >>> f = vu.compose(vu.Max(), lambda x: jnp.array([x @ x / 2 - x[1], x[1]]))
         >>> track = vu.fast_track(f, jnp.zeros(2))
         >>> print(track(jnp.array([1.2, 0.0])))

@@ -46,7 +46,7 @@ class SphereModel(LocalModel):
 class InBall(Indicator):
     """The constraint ‖y‖ ≤ radius, in the Euclidean norm over all entries.
 
-    Example:
+    Examples:
         >>> print(vu.decompose(vu.InBall(5.0), jnp.array([3.0, 4.0])).dim_v)
         1
     """

@@ -283,7 +283,7 @@ def check_outer_function(h: OuterFunction, *points: Any, seed: int = 0) -> None:
             Random points around them, and the kinks that their proxes land on, are tested too.
         seed: For those random points.
 
-    Example:
+    Examples:
         >>> vu.check_outer_function(vu.L1Norm(), [0.0, 1.0, -2.0], [0.0, 0.0, 0.0])
     """
     if not isinstance(h, OuterFunction):

@@ -144,7 +144,7 @@ class EigenvalueModel(_TopBlockModel):
 class MaxEigenvalue(_SquareFunction, SupportFunction):
     """The largest eigenvalue of the symmetric part of a square matrix.
 
-    Example:
+    Examples:
         >>> print(vu.MaxEigenvalue()(jnp.array([[2.0, 1.0], [1.0, 2.0]])))
         3.0
     """
@@ -189,7 +189,7 @@ class SemidefiniteModel(_TopBlockModel):
 class InPSDCone(_SquareFunction, Indicator):
     """The constraint that the symmetric part of a square matrix is positive semidefinite.
 
-    Example:
+    Examples:
         >>> int(vu.decompose(vu.InPSDCone(), jnp.diag(jnp.array([1.0, 0.0, 0.0]))).dim_v)
         3
     """

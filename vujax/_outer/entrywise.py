@@ -132,7 +132,7 @@ class TwoSlopes(_Entrywise):
 class L1Norm(TwoSlopes):
     """Σ weightsᵢ |yᵢ|. The weights broadcast to y, or are a pytree like y.
 
-    Example:
+    Examples:
         >>> float(vu.L1Norm(jnp.array([1.0, 10.0]))(jnp.array([-2.0, 0.5])))
         7.0
     """
@@ -149,7 +149,7 @@ class L1Norm(TwoSlopes):
 class Hinge(TwoSlopes):
     """Σ max(yᵢ, 0).
 
-    Example:
+    Examples:
         >>> float(vu.Hinge()(jnp.array([-2.0, 0.5])))
         0.5
     """
@@ -161,7 +161,7 @@ class Hinge(TwoSlopes):
 class Pinball(TwoSlopes):
     """Σ max(q yᵢ, (q − 1) yᵢ), the loss of quantile regression for y = target − prediction.
 
-    Example:
+    Examples:
         >>> float(vu.Pinball(0.75)(jnp.array([-2.0, 4.0])))
         3.5
     """
@@ -213,7 +213,7 @@ class _Bounded(_Entrywise, Indicator):
 class InBox(_Bounded):
     """The constraint lower ≤ y ≤ upper. Bounds may be infinite, arrays, or pytrees like y.
 
-    Example:
+    Examples:
         >>> nonnegative = vu.InBox(0.0, jnp.inf)
         >>> print(nonnegative(jnp.array([0.0, 2.0])), nonnegative(jnp.array([-1.0, 2.0])))
         0.0 inf
@@ -236,7 +236,7 @@ class InBox(_Bounded):
 class EqualsZero(_Bounded):
     """The constraint y = 0.
 
-    Example:
+    Examples:
         >>> circle = vu.compose(vu.EqualsZero(), lambda x: x @ x - 1)
         >>> int(vu.decompose(circle, jnp.array([0.6, 0.8])).dim_u)
         1

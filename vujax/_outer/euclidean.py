@@ -93,7 +93,7 @@ class NormModel(LocalModel):
 class L2Norm(SumOfNorms):
     """The Euclidean norm. With `axis`, the norms along it, summed: the group lasso.
 
-    Example:
+    Examples:
         >>> y = jnp.array([[3.0, 4.0], [0.0, 12.0]])
         >>> print(vu.L2Norm()(y).round(9), vu.L2Norm(axis=1)(y))
         13.0 17.0
@@ -130,7 +130,7 @@ class GroupNorm(SumOfNorms):
         groups: One integer label for each entry, or one list of indices for each group, into the
             flattened input. An entry that is in no list, or has a negative label, is free.
 
-    Example:
+    Examples:
         >>> y = jnp.array([3.0, 4.0, -2.0])
         >>> print(vu.GroupNorm([0, 0, 1])(y), vu.GroupNorm([[0, 1], [2]])(y))
         7.0 7.0

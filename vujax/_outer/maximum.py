@@ -73,7 +73,7 @@ class TieModel(LocalModel):
 class Max(SupportFunction):
     """The largest entry. With `axis`, the maxima along that axis, summed.
 
-    Example:
+    Examples:
         >>> y = jnp.array([[1.0, 5.0], [3.0, 2.0]])
         >>> print(vu.Max()(y), vu.Max(axis=1)(y))
         5.0 8.0
@@ -121,7 +121,7 @@ class BorderTieModel(TieModel):
 class SumLargest(SupportFunction):
     """The sum of the `k` largest entries.
 
-    Example:
+    Examples:
         >>> float(vu.SumLargest(2)(jnp.array([3.0, 1.0, 2.0])))
         5.0
     """
@@ -188,7 +188,7 @@ class SignedTieModel(TieModel):
 class LInfNorm(SupportFunction):
     """The largest magnitude.
 
-    Example:
+    Examples:
         >>> float(vu.LInfNorm()(jnp.array([1.0, -3.0])))
         3.0
     """

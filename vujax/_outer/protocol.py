@@ -26,7 +26,7 @@ class LocalModel(Module):
         active: Which pieces, entries or eigenvalues are tied or zero, for reports.
         margin: The distance to the nearest tie or zero that is not active, for reports.
 
-    Example:
+    Examples:
         >>> model = vu.Max().local_model(jnp.array([2.0, 2.0, 0.5]), jnp.zeros(3))
         >>> print(model.subgradient, model.active, model.margin)
         [0.5 0.5 0. ] [ True  True False] 1.5
@@ -96,7 +96,7 @@ class OuterFunction(Function):
     A subclass is a frozen dataclass and a pytree: annotate its parameters as fields. It supplies
     `value`, `prox` and `local_model`; `check_outer_function` tests them against each other.
 
-    Example:
+    Examples:
         >>> h = vu.L1Norm()
         >>> y = jnp.array([3.0, -0.5])
         >>> print(h.value(y), h.prox(y, 1.0))
@@ -175,7 +175,7 @@ class Indicator(OuterFunction):
     In its local model, `subgradient` must have a nonnegative inner product with every normal, as
     the sum of the unit normals of the active inequalities has if they are orthogonal.
 
-    Example:
+    Examples:
         >>> print(vu.InBall(1.0).project(jnp.array([3.0, 4.0])))
         [0.6 0.8]
     """

@@ -45,7 +45,7 @@ class FaceModel(LocalModel):
 class InSimplex(Indicator):
     """The constraint that all entries are nonnegative and sum to 1.
 
-    Example:
+    Examples:
         >>> print(vu.decompose(vu.InSimplex(), jnp.array([0.5, 0.5, 0.0])).dim_u)
         1
     """

@@ -114,7 +114,7 @@ class RankModel(LocalModel):
 class NuclearNorm(MatrixFunction, SupportFunction):
     """The sum of the singular values of a matrix.
 
-    Example:
+    Examples:
         >>> print(vu.NuclearNorm()(jnp.array([[3.0, 0.0, 0.0], [0.0, -4.0, 0.0]])))
         7.0
     """
@@ -190,7 +190,7 @@ class DilationModel(LocalModel):
 class SpectralNorm(MatrixFunction, SupportFunction):
     """The largest singular value of a matrix.
 
-    Example:
+    Examples:
         >>> print(vu.SpectralNorm()(jnp.array([[3.0, 0.0, 0.0], [0.0, -4.0, 0.0]])))
         4.0
     """

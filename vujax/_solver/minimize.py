@@ -130,7 +130,7 @@ def minimize(
         history: Whether to record the value and the stationarity at each step.
         progress: Whether to print a line at each step.
 
-    Example:
+    Examples:
         >>> lasso = vu.smooth(lambda w, a: jnp.sum((w - a) ** 2) / 2) + vu.L1Norm()
         >>> s = vu.minimize(lasso, jnp.ones(2), jnp.array([3.0, 0.5]))
         >>> print(s.x.round(9), vu.Status(int(s.status)).name)

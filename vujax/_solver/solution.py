@@ -34,7 +34,7 @@ class Solution(Module):
         history: With `history=True`, the arrays `value` and `stationarity`, of length
             `max_steps + 1` with NaN after the last step. Otherwise None.
 
-    Example:
+    Examples:
         >>> s = vu.minimize(vu.compose(vu.Max(), lambda x: (x - jnp.array([0.0, 4.0])) ** 2), 9.0)
         >>> print(s.check().x.round(9), s.multipliers[0].round(9), s.dim_v)
         2.0 [0.5 0.5] 1

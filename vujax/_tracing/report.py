@@ -101,7 +101,7 @@ def find_kinks(fun: Callable, x: PyTree, *args: Any) -> list[Kink]:
         Named tuples with the fields `kind`, `role` ("outer", "inner" or "squared"), `active`,
         `file`, `line` and `code`.
 
-    Example:
+    Examples:
         >>> loss = lambda x: jnp.linalg.norm(x) - jnp.abs(x[0] - 1)
         >>> [(k.kind, k.role, k.active) for k in vu.find_kinks(loss, jnp.zeros(2))]
         [('norm', 'outer', True), ('abs', 'inner', False)]

@@ -14,7 +14,7 @@ _LIBRARIES = (*_OURS, *(sysconfig.get_path(name) + os.sep for name in ("stdlib",
 class UnsupportedKink(TypeError):
     """Traced code applies to x an operation whose kinks cannot be found.
 
-    Example:
+    Examples:
         >>> radius = vu.trace(lambda a: jnp.abs(jnp.linalg.eigvals(a)).max())
         >>> try:
         ...     radius(jnp.eye(2))

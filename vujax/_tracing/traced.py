@@ -148,7 +148,7 @@ def trace(fun: Callable, *, has_aux: bool = False) -> Function:
     Raises:
         UnsupportedKink: On first use, if `fun` applies to x an operation that cannot be read.
 
-    Example:
+    Examples:
         >>> f = vu.trace(lambda w: jnp.sum((w - 2) ** 2) + 3 * jnp.abs(w).sum())
         >>> d = vu.decompose(f, jnp.array([1.0, 0.0]))
         >>> print(d.dim_v, d.u_grad)

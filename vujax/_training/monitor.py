@@ -44,7 +44,7 @@ def monitor(
     They are `value`, `dim_u`, `sparsity` (the share of exact zeros in x), `u_grad_norm`,
     `stationarity` (the distance from 0 to ∂f) and `status`.
 
-    Example:
+    Examples:
         >>> log = vu.monitor(vu.L1Norm(), jnp.array([2.0, 0.0, 0.0, 0.0]))
         >>> print(log["dim_u"], log["sparsity"], log["stationarity"])
         1 0.75 1.0

@@ -98,7 +98,7 @@ def value_and_prox_grad(
         has_multipliers: Whether to return a third result: for each term with kinks, the
             subgradient of its outer function that the step uses, such as each group's weight.
 
-    Example:
+    Examples:
         >>> worst = vu.compose(vu.Max(), lambda x: jnp.array([x, -x]))
         >>> value, gradient = vu.value_and_prox_grad(worst, 1.0)(0.25)
         >>> print(value, gradient.round(9))
