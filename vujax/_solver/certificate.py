@@ -97,6 +97,10 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
     models = [h.local_model(*a) for h, *a in zip(blocks.outers, local.stack.ys, near, strict=True)]
     project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
     multipliers, extreme = project(jnp.stack([state.memory.multipliers, blocks.far]))
+    if blocks.constrained:  # if they have nothing to hold, their multipliers are only rounding
+        slack = jnp.where(blocks.is_constraint, 0, multipliers)
+        without, with_ = (norm(at.gradient + at.operators.pull(s)) for s in (slack, multipliers))
+        multipliers = jnp.where(without < with_, slack, multipliers)
 
     # Each entry of the subgradient is measured against the terms that cancel in it.
     residual = at.gradient + at.operators.pull(multipliers)
