@@ -22,6 +22,10 @@ def polak6(x):
     return rosen_suzuki(vec(a, x[1] - a**4, x[2], x[3]))
 
 
+def polak5(x):
+    return 3 * x[0] ** 2 + 50 * (x[0] - x[1] ** 4 + arr(-1, 1)) ** 2
+
+
 def kowalik_osborne(x):
     u = arr(4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625)
     y = arr(1957, 1947, 1735, 1600, 844, 627, 456, 342, 323, 235, 246) / 1e4
@@ -75,6 +79,7 @@ PROBLEMS = {
     "mxhilb": Problem("linf", lambda x: HILBERT @ x, np.ones(50), 0),
     "l1hilb": Problem("l1", lambda x: HILBERT @ x, np.ones(50), 0),
     "spiral": Problem("max", spiral, arr(1.41831, -4.79462), 0),
+    "polak5": Problem("max", polak5, arr(0.1, 0.1), 50),
     "polak6": Problem("max", polak6, np.zeros(4), -44, 2),
     "kowalik_osborne": Problem("linf", kowalik_osborne, arr(0.25, 0.39, 0.415, 0.39), 8.0843684e-3),
     "oet6": Problem("linf", oet6, arr(1, 1, -3, -1), 2.0160753e-3, 4),
@@ -84,6 +89,14 @@ PROBLEMS = {
     "chained_crescent": Problem("rowmax", chained_crescent, ALTERNATING, 0),
     "active_faces": Problem("max", active_faces, np.ones(20), 0, 20),
     "theta_petersen": Problem("eigmax", theta(10, PETERSEN), np.zeros(15), 4),
+    "curved_valley": Problem(
+        "l1",
+        lambda x: x[1:] - 2 * x[:-1] ** 2 + 1,
+        arr(-1, 1, 1, 1),
+        0,
+        3,
+        lambda x: (x[0] - 1) ** 2,
+    ),
     "quartic": Problem("l1", lambda x: x[:1], arr(1, 2), 1, 1, lambda x: 1 + (x[1] - 1) ** 4),
     "flat_valley": Problem("l1", lambda x: x[0] + x[1] - arr(1, 3), arr(9, -2, 4), 2),
 }

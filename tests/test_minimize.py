@@ -96,11 +96,19 @@ def test_infeasible():
 
 def test_constraints_alone():
     f = vu.compose(vu.EqualsZero(), lambda x: jnp.array([x @ x - 1, x[0] - x[1] ** 2]))
-    starts = np.array([[3.0, 1, 2], [1e3, -1e3, 5], [0, 0, 0]])
+    starts = np.r_[np.random.default_rng(0).normal(size=(99, 3)), [[1e3, -1e3, 5], [0, 0, 0]]]
     s = vu.batch_map(lambda x: vu.minimize(f, x), starts, chunk_size=2)
     # At the origin, no direction lowers the violation to first order.
-    assert list(s.status) == [Status.OK, Status.OK, Status.INFEASIBLE]
-    np.testing.assert_allclose(np.linalg.norm(s.x[:2], axis=1), 1, rtol=1e-14)
+    assert list(s.status) == [Status.OK] * 100 + [Status.INFEASIBLE]
+    np.testing.assert_allclose(np.linalg.norm(s.x[:-1], axis=1), 1, rtol=1e-14)
+
+
+def test_constraints_that_hold_nothing_back_are_certified():
+    """The example of Wächter and Biegler, whose second constraint has the multiplier 0."""
+    f = vu.smooth(lambda x: x[0]) + vu.InBox(np.array([-np.inf, 0, 0]), None)
+    f += vu.compose(vu.EqualsZero(), lambda x: jnp.array([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5]))
+    for start in np.array([-2, 3, 1]) + np.random.default_rng(0).normal(size=(60, 3)):
+        np.testing.assert_allclose(vu.minimize(f, start).check().x, [1, 0, 0.5], atol=1e-12)
 
 
 def test_zeros_on_the_simplex_are_exact():

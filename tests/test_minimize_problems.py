@@ -21,7 +21,7 @@ ONE_MINIMUM = "cb2 dem mifflin1 rosen_suzuki shor maxquad maxl goffin f2d f3d_u1
 ONE_MINIMUM += (
     " chained_lq_50 chained_cb3_50 theta_c5 maxq mxhilb l1hilb theta_petersen flat_valley"
 )
-HARD = "maxq mxhilb l1hilb spiral theta_petersen flat_valley quartic"
+HARD = "maxq mxhilb l1hilb spiral theta_petersen flat_valley quartic polak5 curved_valley watson"
 
 
 @functools.cache

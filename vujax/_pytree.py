@@ -36,8 +36,11 @@ def _register(cls: type) -> None:
     moving = [field.name for field in fields if field.name not in fixed]
 
     def flatten(self: Any) -> tuple[list, tuple]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in moving]
-        return children, tuple(getattr(self, name) for name in fixed)
+        return [getattr(self, name) for name in moving], tuple(getattr(self, n) for n in fixed)
+
+    def with_keys(self: Any) -> tuple[list, tuple]:
+        children, structure = flatten(self)
+        return list(zip(map(jax.tree_util.GetAttrKey, moving), children, strict=True)), structure
 
     def unflatten(structure: tuple, children: Any) -> Any:
         # JAX rebuilds pytrees around placeholders, which a constructor would reject.
@@ -46,7 +49,7 @@ def _register(cls: type) -> None:
         return self
 
     with contextlib.suppress(ValueError):  # its author has registered it
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))

@@ -17,6 +17,7 @@ from vujax._linalg.arrays import (
     count,
     divide,
     every,
+    join,
     largest,
     norm,
     probe,
@@ -34,6 +35,8 @@ _FEW = 8
 _AT_ONCE = 16
 # Up to this length, a row's norm is within a factor of 8 of its largest entry.
 _SHORT = 64
+# Up to this length, a maximum is faster written out than as a reduction.
+_WRITTEN_OUT = 16
 
 
 class Span(NamedTuple):
@@ -61,7 +64,10 @@ def normal(model: LocalModel, index: Array) -> Array:
 
 def _size(row: Leaves) -> Array:
     """The norm, or for a short row the largest entry, which is cheaper and near enough."""
-    return largest(row) if sum(leaf.size for leaf in row) <= _SHORT else norm(row)
+    length = sum(leaf.size for leaf in row)
+    if length <= _WRITTEN_OUT:
+        return functools.reduce(jnp.maximum, jnp.unstack(jnp.abs(join(row))))
+    return largest(row) if length <= _SHORT else norm(row)
 
 
 def _each_normal(model: LocalModel, room: int, function: Callable[[Array], T]) -> T:

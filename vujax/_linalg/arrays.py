@@ -12,6 +12,7 @@ from jax import Array
 Leaves: TypeAlias = list[Array]
 
 DENSE_LIMIT = 2**27
+FEW = 8  # a sum of this few terms is best written out
 
 
 def require_dense(shape: Sequence[int], what: str, instead: str) -> None:
@@ -58,6 +59,11 @@ def add(*trees: Any) -> Any:
 def dot(a: Any, b: Any) -> Array:
     """The inner product of two pytrees."""
     return add(*jax.tree.leaves(jax.tree.map(lambda p, q: jnp.sum(p * q), a, b)) or [0.0])
+
+
+def row_sums(array: Array) -> Array:
+    """Sums over the last axis. On a CPU, a reduction over a short one is several times slower."""
+    return add(*jnp.unstack(array, axis=-1)) if 0 < array.shape[-1] <= FEW else array.sum(-1)
 
 
 def largest(tree: Any) -> Array:

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import Leaves, add, batch_max, dot
+from vujax._linalg.arrays import FEW, Leaves, add, batch_max, dot
 
-# On a CPU, a reduction over a short axis is several times slower than the same sum as a product
-# with ones, or written out.
-_SHORT, _FEW = 64, 8
+# In a batch on a CPU, a sum up to this long is faster as a product with ones than as a reduction.
+_SHORT = 64
 # Up to this many rows, the loop is written out.
 _UNROLLED = 4
 
@@ -43,7 +42,7 @@ def coordinates(rows: Leaves, vector: Leaves) -> Array:
 
 def combine(weights: Array, rows: Leaves) -> Leaves:
     """The sum of the rows, each times its weight."""
-    if 0 < len(weights) <= _FEW:
+    if 0 < len(weights) <= FEW:
         return [add(*(weights[i] * leaf[i] for i in range(len(weights)))) for leaf in rows]
     return [jnp.sum(_column(weights, leaf) * leaf, 0) for leaf in rows]
 

@@ -8,30 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import add, batch_max, divide
+from vujax._linalg.arrays import batch_max, divide, row_sums
 
-# Up to this length, comparing all pairs in one fused operation beats a loop.
-_ALL_PAIRS = 24
-# Up to this length, adding slices is several times faster on a CPU than a reduction.
-_UNROLLED = 4
-
-
-def _row_sums(y: Array) -> Array:
-    if y.shape[-1] > _UNROLLED:
-        return jnp.sum(y, -1, keepdims=True)
-    return add(*jax.lax.split(y, [1] * y.shape[-1], y.ndim - 1))
+# Up to this length, comparing all pairs at once beats a loop.
+_ALL_PAIRS = 32
 
 
 def _level(y: Array, support: Array, total: Array | float) -> Array:
     """The shift after which the entries on `support` sum to `total`."""
-    excess = _row_sums(jnp.where(support, y, 0)) - total
-    return excess * divide(1, _row_sums(support.astype(y.dtype)))
+    excess = row_sums(jnp.where(support, y, 0)) - total
+    return (excess * divide(1, row_sums(support.astype(y.dtype))))[..., None]
 
 
 def _support(y: Array) -> Array:
     """Where the projection is positive, for y whose largest entry is 0."""
     if y.shape[-1] <= _ALL_PAIRS:
-        return jnp.sum(jnp.maximum(y[..., None, :] - y[..., None], 0), -1) < 1
+        return row_sums(jnp.maximum(y[..., None, :] - y[..., None], 0)) < 1
 
     def shrink(state: tuple[Array, Array]) -> tuple[Array, Array]:
         support = state[0] & (y > _level(y, state[0], 1.0))

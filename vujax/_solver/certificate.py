@@ -61,6 +61,35 @@ def _dim_v(at: Local, dense: bool) -> Array:
     return jnp.minimum(sum(map(count, others), subspace.dim), at.layout.size)
 
 
+def _balance(
+    problem: Problem, state: State, at: Derivatives, models: list[LocalModel], tol: Array | float
+) -> tuple[Array, Array, Array]:
+    """Multipliers in ∂h, the subgradient of f that they give, and whether it is negligible.
+
+    Multipliers that should vanish are found only to rounding, and nothing cancels that. So if
+    those found fail, they are tried without the idle constraints', and then the shortest are.
+    """
+    blocks, sizes, found = problem.blocks, at.operators.absolute(), state.memory.multipliers
+    lengths = jnp.abs(state.point.x) + state.memory.reach
+    force, loose = state.curvature * largest(lengths), jnp.maximum(tol, problem.eps**0.45)
+    idle = blocks.is_constraint & (jnp.abs(found) * at.row_norms <= tol * force)
+    tried = [found, *[jnp.where(idle, 0, found)] * blocks.constrained, jnp.zeros_like(found)]
+    project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
+    projected = project(jnp.stack([*tried, blocks.far]))
+
+    def judge(multipliers: Array) -> tuple[Array, Array, Array]:
+        """Each entry of the subgradient is measured against the terms that cancel in it."""
+        residual = at.gradient + at.operators.pull(multipliers)
+        allowed = loose * (jnp.abs(at.gradient) + sizes.curve(lengths))
+        allowed += sizes.pull(loose * jnp.abs(multipliers) + tol * jnp.abs(projected[-1]))
+        allowed += tol * largest(allowed) + problem.eps * force
+        return multipliers, residual, jnp.all(jnp.abs(residual) <= allowed)
+
+    multipliers, residuals, passed = jax.vmap(judge)(projected[:-1])
+    first = jnp.argmax(passed)
+    return multipliers[first], residuals[first], passed[first]
+
+
 def _is_differentiable(
     problem: Problem, state: State, at: Derivatives, models: list[LocalModel], steps: Array
 ) -> Array:
@@ -90,33 +119,21 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
     x = jnp.where(state.status == AT_REST, _polish(problem, state), state.point.x)
     local = Local(problem.f, layout.treedef.unflatten(split(x, layout.shapes)), (), None)
     y, at = blocks.outputs(local.stack), problem.differentiate(x, state.memory.multipliers)
-    sizes, lengths = at.operators.absolute(), jnp.abs(x) + state.memory.reach
+    polished = state._replace(point=state.point._replace(x=x, y=y))
 
-    tolerances = jnp.where(y > -blocks.huge, tol * (jnp.abs(y) + sizes.push(lengths)), 0)
+    moves = at.operators.absolute().push(jnp.abs(x) + state.memory.reach)
+    tolerances = jnp.where(y > -blocks.huge, tol * (jnp.abs(y) + moves), 0)
     near = blocks.split(tolerances)
     models = [h.local_model(*a) for h, *a in zip(blocks.outers, local.stack.ys, near, strict=True)]
-    project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
-    multipliers, extreme = project(jnp.stack([state.memory.multipliers, blocks.far]))
-    if blocks.constrained:  # if they have nothing to hold, their multipliers are only rounding
-        slack = jnp.where(blocks.is_constraint, 0, multipliers)
-        without, with_ = (norm(at.gradient + at.operators.pull(s)) for s in (slack, multipliers))
-        multipliers = jnp.where(without < with_, slack, multipliers)
-
-    # Each entry of the subgradient is measured against the terms that cancel in it.
-    residual = at.gradient + at.operators.pull(multipliers)
-    loose = jnp.maximum(tol, eps**0.45)
-    allowed = loose * (jnp.abs(at.gradient) + sizes.curve(lengths))
-    allowed += sizes.pull(loose * jnp.abs(multipliers) + tol * jnp.abs(extreme))
-    allowed += tol * largest(allowed) + eps * state.curvature * largest(lengths)
+    multipliers, residual, stationary = _balance(problem, polished, at, models, tol)
     feasible = local.stack.is_inside(near)
-    certified = feasible & jnp.all(jnp.abs(residual) <= allowed)
     gave_up = state.status == Status.INFEASIBLE
     status = first_failure(
         (~local.stack.is_valid(), Status.BAD_PARAMETER),
         (state.status == Status.UNBOUNDED, Status.UNBOUNDED),
         (local.stack.inner_kink, Status.INNER_KINK),
         (~(local.stack.is_finite() & all_finite((x, residual))), Status.NONFINITE),
-        (certified & ((state.status == AT_REST) | gave_up), Status.OK),
+        (feasible & stationary & ((state.status == AT_REST) | gave_up), Status.OK),
         (feasible & gave_up, Status.STALLED),
         (True, state.status),
     )
@@ -125,8 +142,8 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
         return blocks.outers[i].envelope_gradient(y, 1.0) if blocks.outers[i].is_indicator else 0.0
 
     steps = at.row_norms**2 * eps ** (1 / 3) / state.curvature
-    polished = state._replace(point=state.point._replace(x=x, y=y))
-    strict = _is_differentiable(problem, polished, at, models, steps)
+    balanced = polished._replace(memory=state.memory._replace(multipliers=multipliers))
+    strict = _is_differentiable(problem, balanced, at, models, steps)
     return Verdict(
         x=x,
         multipliers=multipliers,

@@ -16,7 +16,7 @@ from vujax._subproblem.newton import Iterate
 
 _MAX_TRIALS = 40
 # Ratios of the actual to the predicted decrease.
-_GOOD, _FAIR, _ENOUGH, _HOPELESS = 0.6, 0.25, 0.01, -1e3
+_GOOD, _FAIR, _ENOUGH = 0.5, 0.25, 0.01
 _SHRINK = 0.05
 
 
@@ -37,7 +37,7 @@ class _Trial(NamedTuple):
 
 
 def _search(model: Model, allowed_trials: Array) -> _Trial:
-    """Raise the damping until a step, or its correction, lowers f."""
+    """Raise the damping until a step, or a correction of it, lowers f."""
     problem, point = model.problem, model.point
 
     def attempt(trial: _Trial) -> _Trial:
@@ -54,7 +54,9 @@ def _search(model: Model, allowed_trials: Array) -> _Trial:
         candidate = _Candidate(new, found.multipliers, ratio)
         best = select(trial.correcting & ~(ratio > trial.best.ratio), trial.best, candidate)
 
-        correcting = ~trial.correcting & (ratio > _HOPELESS) & (ratio < _GOOD)
+        # Corrections go on while each halves the shortfall, which follows a curved valley far.
+        shortfall = jnp.where(trial.correcting, 1 - trial.best.ratio, jnp.inf)
+        correcting = (ratio < _GOOD) & (1 - ratio < shortfall / 2)
         correcting &= (trial.number + 1 < allowed_trials) & (None in problem.blocks.picks)
         accepted = ~correcting & (best.ratio > _ENOUGH)
         # The curvature that the model would have needed for a step a quarter as long.

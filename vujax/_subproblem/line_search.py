@@ -11,7 +11,7 @@ from vujax._linalg.arrays import epsilon
 from vujax._pytree import select
 
 _MAX_STEPS = 60
-_SLACK = 0.1  # the share of the first slope that may be left
+_SLACK = 0.25  # the share of the first slope that may be left
 
 
 class Sample(NamedTuple):

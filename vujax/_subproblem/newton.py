@@ -17,7 +17,7 @@ from vujax._subproblem.line_search import Sample, line_search
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
 
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
-_STIFFENING = {Dense: 10.0, MatrixFree: 3.0}
+_STIFFENING = {Dense: 6.0, MatrixFree: 3.0}
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
 _CG_TOL = 1e-2
 

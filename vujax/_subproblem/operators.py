@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import epsilon, reach
+from vujax._linalg.arrays import FEW, epsilon, reach, row_sums
 from vujax._linalg.positive_definite import Solved, conjugate_gradients, solve_dense
 
 Linear: TypeAlias = Callable[[Array], Array]
@@ -39,7 +39,10 @@ class Dense(NamedTuple):
 
     def across(self, slope: Linear) -> Array:
         """Jᵀ slope J."""
-        return jax.vmap(slope)(self.columns) @ self.columns.T
+        sloped = jax.vmap(slope)(self.columns)
+        if sloped.shape[1] <= FEW:  # in a batch, tiny matrix products are slow
+            return row_sums(sloped[:, None] * self.columns[None])
+        return sloped @ self.columns.T
 
     def newton(self, slope: Linear, damping: Array | float, rhs: Array, tol: float) -> Solved:
         """Solve (B + damping + Jᵀ slope J) d = rhs."""
