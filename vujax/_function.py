@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from vujax import _stack
-from vujax._pytree import Module, Packed, PyTree, as_pytree, compiled, is_data
+from vujax._compile import compiled
+from vujax._pytree import Module, Packed, PyTree, as_pytree, is_data
 from vujax._sharding import explicit_mesh, in_either_mode
 
 if TYPE_CHECKING:

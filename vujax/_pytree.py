@@ -1,19 +1,16 @@
-"""Frozen dataclasses that are pytrees, and a `jit` that lets any argument through."""
+"""Frozen dataclasses that are pytrees, and any pytree split into its data and the rest."""
 
 import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vujax._sharding import sharded_like
-
 PyTree: TypeAlias = Any
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -146,26 +143,6 @@ class Packed(Module):
         rest = (a.value if isinstance(a, _ById) else a for a in self.rest)
         leaves = [b if a is None else a for a, b in zip(self.data, rest, strict=True)]
         return self.treedef.unflatten(leaves)
-
-
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Compile `function`, tracing arrays and floats and holding other arguments fixed.
-
-    Products run at full precision, Φ's too: a GPU's TF32 merges rows that differ by 2⁻¹².
-    """
-
-    def call(packed: Packed) -> T:
-        args, kwargs = packed.unpack()
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    @jax.jit
-    @functools.wraps(function, updated=(), assigned=("__name__", "__qualname__"))
-    def run(packed: Packed) -> T:
-        arrays = [pair for pair in jax.tree.leaves_with_path(packed.unpack()) if is_data(pair[1])]
-        return sharded_like(arrays, call)(packed)
-
-    return functools.wraps(function)(lambda *args, **kwargs: run(Packed.of((args, kwargs))))
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:

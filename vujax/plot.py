@@ -9,11 +9,12 @@ from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import Local, decompose
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._geometry.directional import farthest
 from vujax._geometry.track import fast_track
 from vujax._linalg.arrays import epsilon, join, probe, split
-from vujax._pytree import PyTree, compiled
+from vujax._pytree import PyTree
 from vujax._stack import Layout, as_arrays
 from vujax._status import Status
 

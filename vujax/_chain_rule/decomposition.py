@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from vujax._chain_rule.subspace import Subspace
+from vujax._compile import compiled
 from vujax._linalg.arrays import join, require_dense, split
-from vujax._pytree import Module, PyTree, compiled, nan_unless, public_fields, static
+from vujax._pytree import Module, PyTree, nan_unless, public_fields, static
 from vujax._stack import Layout, as_arrays
 from vujax._status import check
 

@@ -10,10 +10,11 @@ from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.span import Span, span
+from vujax._compile import compiled
 from vujax._function import Function, exposing_aux, only_aux
 from vujax._linalg.arrays import Leaves, add, all_finite
 from vujax._outer.protocol import LocalModel
-from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._pytree import PyTree, nan_unless
 from vujax._stack import Linearization, as_arrays
 from vujax._status import Status, first_failure
 

@@ -8,10 +8,11 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import span
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._linalg.arrays import divide, dot, epsilon, every, largest, reach
 from vujax._outer.protocol import LocalModel
-from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._pytree import PyTree, nan_unless
 from vujax._stack import as_arrays
 from vujax._status import Status, first_failure
 

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._geometry.directional import farthest
 from vujax._geometry.manifold import Blocks, Manifold, Models, active_manifold, subtract
 from vujax._linalg.arrays import Leaves, epsilon, join, largest, probe, require_dense, split
-from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._pytree import PyTree, nan_unless
 from vujax._stack import Layout, Stack, as_arrays
 
 # How many columns of the dense Hessian are computed at once, which bounds the memory.

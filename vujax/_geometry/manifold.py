@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import Local, chain_rule
 from vujax._chain_rule.subspace import Subspace
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._linalg.arrays import (
     Leaves,
@@ -25,7 +26,7 @@ from vujax._linalg.arrays import (
 )
 from vujax._linalg.gram_schmidt import combine, coordinates
 from vujax._outer.protocol import LocalModel
-from vujax._pytree import Module, Packed, PyTree, compiled, static
+from vujax._pytree import Module, Packed, PyTree, static
 from vujax._stack import Layout, Linearization, Stack, as_arrays, stack
 from vujax._status import Status
 

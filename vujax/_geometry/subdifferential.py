@@ -8,9 +8,10 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import within_limit
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._linalg.arrays import dot, epsilon, join, norm, probe, split
-from vujax._pytree import Module, PyTree, compiled, nan_unless, public_fields
+from vujax._pytree import Module, PyTree, nan_unless, public_fields
 from vujax._stack import as_arrays
 from vujax._status import Status, check, first_failure
 from vujax._subproblem.blocks import Blocks

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._linalg.arrays import add, every, norm
 from vujax._outer.euclidean import SumOfNorms
 from vujax._outer.protocol import OuterFunction
 from vujax._penalties.groups import shrink_groups
 from vujax._penalties.terms import Terms, Visible
-from vujax._pytree import PyTree, compiled
+from vujax._pytree import PyTree
 from vujax._stack import Layout, stack
 
 

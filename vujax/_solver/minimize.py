@@ -1,5 +1,6 @@
 """The driver: steps until x rests, then the certificate and the derivative."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._linalg.arrays import join, largest, norm, split
-from vujax._pytree import PyTree, compiled, select
+from vujax._pytree import PyTree, select
 from vujax._solver.certificate import certify
 from vujax._solver.closure import close
 from vujax._solver.derivative import implicit
@@ -51,7 +53,7 @@ def _require_fitting(problem: Problem, memory: Memory) -> None:
         )
 
 
-@compiled
+@functools.partial(compiled, many_kernels=True)
 def _minimize(
     f: Function,
     x0: PyTree,

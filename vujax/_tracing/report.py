@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._compile import compiled
 from vujax._function import Function
-from vujax._pytree import Module, PyTree, as_pytree, compiled, static
+from vujax._pytree import Module, PyTree, as_pytree, static
 from vujax._stack import Layout, as_arrays
 from vujax._tracing import activity, sites
 from vujax._tracing.graph import Node

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.kernel import Local, chain_rule
+from vujax._compile import compiled
 from vujax._function import Function
 from vujax._geometry.subdifferential import Subdifferential
 from vujax._linalg.arrays import count, norm
-from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._pytree import PyTree, nan_unless
 from vujax._stack import as_arrays
 
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._compile import compiled
 from vujax._function import Function, exposing_aux, only_aux, parameter
 from vujax._linalg.arrays import Leaves, add, divide, join
 from vujax._linalg.gram_schmidt import combine, coordinates
-from vujax._pytree import PyTree, compiled, nan_unless
+from vujax._pytree import PyTree, nan_unless
 from vujax._stack import Linearization, as_arrays
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.proximal import Jacobian, proximal_multipliers
