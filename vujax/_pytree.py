@@ -12,6 +12,7 @@ import numpy as np
 
 PyTree: TypeAlias = Any
 T = TypeVar("T")
+_DATA = jax.Array, np.ndarray, np.number, np.bool_, float, complex
 
 
 def static(**options: Any) -> Any:
@@ -110,7 +111,7 @@ def as_pytree(function: Callable) -> Callable:
 
 def is_data(leaf: Any) -> bool:
     """Whether a leaf is traced when it enters compiled code."""
-    return isinstance(leaf, jax.Array | np.ndarray | np.number | np.bool_ | float | complex)
+    return isinstance(leaf, _DATA)
 
 
 class _ById:
@@ -136,8 +137,10 @@ class Packed(Module):
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
         leaves, treedef = jax.tree.flatten(tree)
-        rest = (None if is_data(a) else a if a.__hash__ else _ById(a) for a in leaves)
-        return cls([a if is_data(a) else None for a in leaves], tuple(rest), treedef)
+        data = [a if is_data(a) else None for a in leaves]
+        pairs = zip(leaves, data, strict=True)
+        rest = (None if a is kept else a if a.__hash__ else _ById(a) for a, kept in pairs)
+        return cls(data, tuple(rest), treedef)
 
     def unpack(self) -> PyTree:
         rest = (a.value if isinstance(a, _ById) else a for a in self.rest)

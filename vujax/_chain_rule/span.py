@@ -90,7 +90,9 @@ def _each_normal(model: LocalModel, room: int, function: Callable[[Array], T]) -
     return jax.lax.fori_loop(0, turns, fill, empty)
 
 
-def _unit_rows(at: Linearization, block: int, model: LocalModel, room: int) -> Leaves:
+def _unit_rows(
+    at: Linearization, block: int, model: LocalModel, room: int, gradient: Leaves
+) -> Leaves:
     """The pulled-back normals, scaled so that their rounding errors are about one epsilon.
 
     A coordinate's row is a row of J, accurate at any size. Other rows are differences, which
@@ -108,7 +110,6 @@ def _unit_rows(at: Linearization, block: int, model: LocalModel, room: int) -> L
     if cancelled is not None:
         sizes = jnp.maximum(sizes, cancelled)
     elif not model.is_coordinatewise:
-        gradient = at.pull({block: model.subgradient})
         sizes = jnp.maximum(sizes.max(), divide(_size(gradient), _total(model.subgradient)))
         if (conditioning := model.conditioning()) is not None:
             (direction,) = probe([model.subgradient])
@@ -148,9 +149,12 @@ def span(at: Linearization, models: dict[int, LocalModel], max_active: int | Non
         "vu.value_and_prox_grad are matrix-free and need no such array.",
     )
 
+    # Outside the branches below, so that the compiler shares them with the U-gradient's.
+    gradients = {i: at.pull({i: models[i].subgradient}) for i in rooms}
+
     def within(limit: int) -> tuple[Orthonormal, Array]:
         used = {i: min(room, limit) for i, room in rooms.items()}
-        blocks = [_unit_rows(at, i, models[i], room) for i, room in used.items()]
+        blocks = [_unit_rows(at, i, models[i], room, gradients[i]) for i, room in used.items()]
         rows = jax.vmap(subspace.project_out)(jax.tree.map(lambda *a: jnp.concatenate(a), *blocks))
         found = orthonormalize(rows, add(*(counts[i] for i in rooms)), at.stack.rounding)
         places = jnp.concatenate([starts[i] + jnp.arange(used[i], dtype=jnp.int32) for i in used])

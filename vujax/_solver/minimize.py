@@ -45,19 +45,11 @@ def _run(
     return jax.lax.while_loop(unfinished, advance, (state, jnp.int32(0), log))
 
 
-def _require_fitting(problem: Problem, memory: Memory) -> None:
-    if (memory.multipliers.shape, memory.damping.shape) != ((problem.blocks.size,), ()):
-        raise ValueError(
-            "The solution given as x0 belongs to a function with other shapes, or is a batch. "
-            "Pass its .x in its place, or use jax.vmap."
-        )
-
-
 @functools.partial(compiled, many_kernels=True)
 def _minimize(
     f: Function,
     x0: PyTree,
-    memory: Memory | None,
+    packed: Array | None,
     args: tuple,
     tol: Array | float | None,
     max_steps: int,
@@ -71,14 +63,13 @@ def _minimize(
     def build(inputs: list) -> Problem:
         return Problem(without_inputs.replace(inputs=inputs), layout, matrix_free)
 
-    inputs, x, memory, tol = jax.lax.stop_gradient(
-        (closed.inputs, join(layout.flatten(x0)), memory, tol)
+    inputs, x, packed, tol = jax.lax.stop_gradient(
+        (closed.inputs, join(layout.flatten(x0)), packed, tol)
     )
     problem = build(inputs)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
     log = jnp.full((history * (max_steps + 1), 2), jnp.nan, x.dtype)
-    if memory is not None:
-        _require_fitting(problem, memory)
+    memory = None if packed is None else Memory.unpack(problem, packed)
     last, steps, log = _run(problem, start(problem, x, memory), tol, max_steps, log, progress)
     end = certify(problem, last, tol)
     x, multipliers, value = implicit(build, closed.inputs, end)
@@ -100,7 +91,7 @@ def _minimize(
         dim_v=end.dim_v,
         differentiable=end.differentiable,
         history=History(*log.T) if history else None,
-        _memory=select(last.status == RUNNING, last.memory, forgotten),
+        _memory=select(last.status == RUNNING, last.memory, forgotten).pack(),
     )
 
 

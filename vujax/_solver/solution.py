@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 from jax import Array
 
 from vujax._pytree import Module, PyTree, public_fields
-from vujax._solver.state import Memory
 from vujax._status import check
 
 
@@ -50,7 +49,7 @@ class Solution(Module):
     dim_v: Array
     differentiable: Array
     history: History | None
-    _memory: Memory
+    _memory: Array
 
     __repr__ = public_fields
 

@@ -1,11 +1,12 @@
 """What the solver carries from step to step, and the natural units that it reads off a point."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import largest, norm
+from vujax._linalg.arrays import join, largest, norm, split
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._status import Status
 
@@ -23,6 +24,24 @@ class Memory(NamedTuple):
     reach: Array  # the largest entry that x has had, at most 1: the length scale near x = 0
     strikes: Array  # steps in a row that gained next to nothing, and did not shrink
     confirming: Array  # whether x has come to rest, and the next step is for the multipliers
+
+    def pack(self) -> Array:
+        """One array, since on a small problem each result of a compiled call costs time."""
+        return join([part.astype(self.damping.dtype) for part in self])
+
+    @classmethod
+    def unpack(cls, problem: Problem, packed: Array) -> "Memory":
+        outputs, variables = (problem.blocks.size,), (problem.layout.size,)
+        shapes = [outputs, outputs, (), variables, (), (), ()]
+        if packed.shape != (sum(map(math.prod, shapes)),):
+            raise ValueError(
+                "The solution given as x0 belongs to a function with other shapes, or is a batch. "
+                "Pass its .x in its place, or use jax.vmap."
+            )
+        memory = cls(*split(packed, shapes))
+        return memory._replace(
+            strikes=memory.strikes.astype(jnp.int32), confirming=memory.confirming > 0
+        )
 
 
 class State(NamedTuple):
