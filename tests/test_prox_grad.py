@@ -38,6 +38,14 @@ def test_few_outputs_of_many_variables(name):
     check_against_cvxpy(name, 100)
 
 
+def test_two_tied_pieces_of_a_large_model_give_the_shortest_mixture():
+    a, b = rows = np.random.default_rng(0).normal(size=(2, 300_000)) * [[1], [2]]
+    f = vu.compose(vu.Max(), lambda x, rows: rows @ x)
+    _, gradient = vu.value_and_prox_grad(f, 0.1)(np.zeros(300_000), rows)
+    share = b @ (b - a) / np.sum((b - a) ** 2)
+    np.testing.assert_allclose(gradient, share * a + (1 - share) * b, atol=1e-10)
+
+
 def test_plain_gradient_far_from_a_kink_with_aux_and_a_schedule(strict):
     traces = []
 

@@ -18,6 +18,8 @@ from vujax._subproblem.proximal import Jacobian, proximal_multipliers
 
 # With at most this many outputs, and more variables, the step is found from the rows' Gram matrix.
 _FEW = 64
+# Past this many variables, backward passes are faster one by one than as a batch.
+_LARGE = 2**18
 
 Step = tuple[Leaves, Array, Array | bool]  # Jᵀs, the multipliers s, and whether they were found
 
@@ -32,8 +34,12 @@ def _direct(at: Linearization, blocks: Blocks, gradient: Leaves, step: Array) ->
 
 def _few_outputs(at: Linearization, blocks: Blocks, gradient: Leaves, step: Array) -> Step:
     """The step lies in the span of the rows of J. Any matrix with their Gram matrix serves as J."""
+
+    def pull(s: Array) -> Leaves:
+        return at.pull(dict(enumerate(blocks.split(s))))
+
     identity = jnp.eye(blocks.size, dtype=blocks.dtype)
-    rows = jax.vmap(lambda s: at.pull(dict(enumerate(blocks.split(s)))))(identity)
+    rows = jax.lax.map(pull, identity) if at.layout.size > _LARGE else jax.vmap(pull)(identity)
     gram = add(*(flat @ flat.T for flat in (leaf.reshape(blocks.size, -1) for leaf in rows)))
     norms = jnp.sqrt(jnp.diagonal(gram))
     values, vectors = jnp.linalg.eigh(divide(gram, norms[:, None] * norms[None]))
