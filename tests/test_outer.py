@@ -125,6 +125,23 @@ def test_the_prox_of_a_norm_is_exactly_zero_near_the_origin():
         assert not np.any(jax.jit(h.prox)(y, 0.7))
 
 
+@pytest.mark.parametrize("h", [vu.MaxEigenvalue(), vu.InPSDCone()], ids=repr)
+def test_prox_derivative_of_a_large_matrix_at_low_and_high_rank(h, strict):
+    w, v = np.random.default_rng(0).normal(size=(2, 40, 40))
+
+    def prox(y):
+        return h.prox(y, 1.0)
+
+    forward = jax.jit(lambda y: jax.jvp(prox, (y,), (w,))[1])
+    reverse = jax.jit(jax.grad(lambda y: jnp.sum(v * prox(y))))
+    for rank in 1, 10, 11, 40:
+        values = np.r_[2 + np.arange(rank) // 2 / 1e3, -1 - np.arange(40 - rank) // 2]
+        y = with_values((40, 40), values, symmetric=True)
+        expected = (prox(y + 1e-6 * w) - prox(y - 1e-6 * w)) / 2e-6
+        np.testing.assert_allclose(forward(y), expected, atol=1e-6)
+        np.testing.assert_allclose(np.sum(reverse(y) * w), np.sum(v * forward(y)))
+
+
 def test_a_prox_with_step_zero_has_the_identity_as_derivative():
     slope = jax.jit(jax.jacobian(vu.NuclearNorm().prox))(np.diag([1.0, 0.0]), 0.0)
     np.testing.assert_allclose(slope.reshape(4, 4), np.eye(4), atol=1e-14)

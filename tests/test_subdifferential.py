@@ -13,7 +13,6 @@ from tests.kinked_points import KINKS
 from vujax import Status
 
 LINEAR_MAX = vu.compose(vu.Max(), lambda x, rows: rows @ x)
-NONNEGATIVE = vu.InBox(0, None)
 
 
 def test_a_zero_u_gradient_is_not_stationarity():

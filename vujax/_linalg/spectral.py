@@ -11,11 +11,14 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vujax._linalg.arrays import divide
+from vujax._linalg.arrays import batch_max, divide
 
 Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+# From this order on, it pays to compile a shorter derivative for results of low rank.
+_LARGE = 32
 
 
 def symmetric(matrix: Array) -> Array:
@@ -40,7 +43,7 @@ def _with_diagonal(matrix: Array, diagonal: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def map_eigenvalues(threshold: Threshold, matrix: Array, parameter: Array) -> Array:
-    """Apply `threshold` to the eigenvalues of the symmetric part of `matrix`."""
+    """Apply `threshold`, whose flat values must be 0, to the symmetric part's eigenvalues."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * threshold(values, parameter)[0][None]) @ vectors.T
 
@@ -48,12 +51,23 @@ def map_eigenvalues(threshold: Threshold, matrix: Array, parameter: Array) -> Ar
 @map_eigenvalues.defjvp
 def _eigenvalue_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(primals[0])
-    turned = symmetric(vectors.T @ tangents[0] @ vectors)
-    mapped, diagonal, sloped = jax.jvp(
-        threshold, (values, primals[1]), (jnp.diagonal(turned), tangents[1]), has_aux=True
-    )
-    change = _with_diagonal(_slopes(values, mapped, sloped) * turned, diagonal)
-    return (vectors * mapped[None]) @ vectors.T, vectors @ change @ vectors.T
+    mapped, linear, sloped = jax.linearize(threshold, values, primals[1], has_aux=True)
+    order, slopes = len(values), _slopes(values, mapped, sloped)
+
+    def change(rank: int, matrix: Array, parameter: Array) -> Array:
+        """If only the `rank` largest values move, only their rows and columns change."""
+        flat, top = order - rank, vectors[:, order - rank :]
+        turned = top.T @ symmetric(matrix) @ vectors
+        diagonal = linear(jnp.pad(jnp.diagonal(turned, flat), (flat, 0)), parameter)
+        rows = jnp.where(jnp.eye(rank, order, flat, bool), diagonal[None], slopes[flat:] * turned)
+        copies = np.where(np.arange(order) < flat, 2, 1).astype(rows.dtype)
+        return symmetric(top @ (rows * copies[None] @ vectors.T))
+
+    result, few = (vectors * mapped[None]) @ vectors.T, order // 4
+    if order < _LARGE:
+        return result, change(order, *tangents)
+    branches = functools.partial(change, order), functools.partial(change, few)
+    return result, jax.lax.cond(batch_max(sloped[:-few].any()), *branches, *tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
