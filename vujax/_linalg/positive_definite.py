@@ -45,7 +45,7 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], rhs: Array, tol: float, diagonal: Array
+    product: Callable[[Array], Array], rhs: Array, tol: Array | float, diagonal: Array
 ) -> Solved:
     """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did."""
     size, max_steps = largest(rhs), 2 * len(rhs) + 100

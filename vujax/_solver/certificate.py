@@ -11,7 +11,7 @@ from vujax._chain_rule.span import span
 from vujax._chain_rule.subspace import direct_subspace
 from vujax._linalg.arrays import all_finite, count, join, largest, norm, probe, split
 from vujax._outer.protocol import LocalModel
-from vujax._solver.problem import Derivatives, Problem
+from vujax._solver.problem import Derivatives, Problem, linearize
 from vujax._solver.state import AT_REST, State
 from vujax._status import Status, first_failure
 
@@ -36,9 +36,14 @@ def _polish(problem: Problem, state: State) -> Array:
     """Zero the entries that converge to zero, and put x on the kinks of terms on x itself."""
     blocks, memory, x, eps = problem.blocks, state.memory, state.point.x, problem.eps
     noise, tiny = 16 * eps * memory.reach, eps**0.5 * jnp.maximum(memory.reach, largest(x))
-    unresolved = jnp.maximum(10 * jnp.abs(memory.last_step), noise)
-    snapped = jnp.where(jnp.abs(x) <= jnp.minimum(unresolved, tiny), 0, x)
-    leaves = split(jnp.where(problem.visit(snapped)[1], snapped, x), problem.layout.shapes)
+    unresolved = jnp.minimum(10 * jnp.abs(memory.last_step), tiny * state.units)
+    limits = jnp.stack([noise * state.units, jnp.maximum(unresolved, noise * state.units)])
+    points, finite = jax.vmap(problem.visit)(jnp.where(jnp.abs(x)[None] <= limits, 0, x[None]))
+    kinked = jax.vmap(problem.kinked_value, (0, None))(points.y, memory.penalties)
+    rise = (points.smooth[1] - points.smooth[0]) + (kinked[1] - kinked[0])
+    harmless = finite[1] & (rise <= eps**0.75 * (jnp.abs(points.smooth[0]) + jnp.abs(kinked[0])))
+    x = jnp.where(harmless, points.x[1], jnp.where(finite[0], points.x[0], x))
+    leaves = split(x, problem.layout.shapes)
 
     step = 1 / state.curvature
     direct = zip(blocks.outers, blocks.picks, blocks.split(memory.multipliers), strict=True)
@@ -70,8 +75,7 @@ def _balance(
     those found fail, they are tried without the idle constraints', and then the shortest are.
     """
     blocks, sizes, found = problem.blocks, at.operators.absolute(), state.memory.multipliers
-    lengths = jnp.abs(state.point.x) + state.memory.reach
-    force, loose = state.curvature * largest(lengths), jnp.maximum(tol, problem.eps**0.45)
+    force, loose = state.curvature * largest(state.lengths), jnp.maximum(tol, problem.eps**0.45)
     idle = blocks.is_constraint & (jnp.abs(found) * at.row_norms <= tol * force)
     tried = [found, *[jnp.where(idle, 0, found)] * blocks.constrained, jnp.zeros_like(found)]
     project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
@@ -80,7 +84,7 @@ def _balance(
     def judge(multipliers: Array) -> tuple[Array, Array, Array]:
         """Each entry of the subgradient is measured against the terms that cancel in it."""
         residual = at.gradient + at.operators.pull(multipliers)
-        allowed = loose * (jnp.abs(at.gradient) + sizes.curve(lengths))
+        allowed = loose * (jnp.abs(at.gradient) + sizes.curve(state.lengths))
         allowed += sizes.pull(loose * jnp.abs(multipliers) + tol * jnp.abs(projected[-1]))
         allowed += tol * largest(allowed) + problem.eps * force
         return multipliers, residual, jnp.all(jnp.abs(residual) <= allowed)
@@ -90,8 +94,26 @@ def _balance(
     return multipliers[first], residuals[first], passed[first]
 
 
+def _unresolved_curvature(problem: Problem, state: State, tol: Array | float) -> Array:
+    """The change in B within the error of x, if it is as large as B, as at the minimum of x⁴."""
+    x, memory = state.point.x, state.memory
+    error = 4 * (tol * state.lengths + jnp.abs(memory.last_step)) * probe([x], signed=False)[0]
+
+    def curve(x: Array) -> Array:
+        linear, _ = linearize(lambda x: problem.first_order(x, memory.multipliers), x)
+        return largest(linear(*probe([x], signed=False))[1])
+
+    sizes = jax.vmap(curve)(jnp.stack([x, x + error, x - error]))
+    return jnp.where(sizes.max() > 2 * sizes[0], sizes.max(), 0)
+
+
 def _is_differentiable(
-    problem: Problem, state: State, at: Derivatives, models: list[LocalModel], steps: Array
+    problem: Problem,
+    state: State,
+    at: Derivatives,
+    models: list[LocalModel],
+    steps: Array,
+    tol: Array | float,
 ) -> Array:
     """Whether 0 lies in the relative interior of ∂f, and the U-Hessian is positive definite.
 
@@ -110,6 +132,7 @@ def _is_differentiable(
         return firm(w) - eps ** (1 / 6) * blocks.map(lambda i, w: models[i].project_v(w), w) / steps
 
     softening = eps**0.6 * (at.curvature + eps**0.1 * state.curvature)
+    softening += _unresolved_curvature(problem, state, tol)
     return at.operators.newton(slope, -softening, probe([at.gradient])[0], eps**0.25).definite
 
 
@@ -121,7 +144,7 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
     y, at = blocks.outputs(local.stack), problem.differentiate(x, state.memory.multipliers)
     polished = state._replace(point=state.point._replace(x=x, y=y))
 
-    moves = at.operators.absolute().push(jnp.abs(x) + state.memory.reach)
+    moves = at.operators.absolute().push(polished.lengths)
     tolerances = jnp.where(y > -blocks.huge, tol * (jnp.abs(y) + moves), 0)
     near = blocks.split(tolerances)
     models = [h.local_model(*a) for h, *a in zip(blocks.outers, local.stack.ys, near, strict=True)]
@@ -143,7 +166,7 @@ def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
 
     steps = at.row_norms**2 * eps ** (1 / 3) / state.curvature
     balanced = polished._replace(memory=state.memory._replace(multipliers=multipliers))
-    strict = _is_differentiable(problem, balanced, at, models, steps)
+    strict = _is_differentiable(problem, balanced, at, models, steps, tol)
     return Verdict(
         x=x,
         multipliers=multipliers,

@@ -30,7 +30,7 @@ class Model:
         self.kinked = problem.kinked_value(y, self.penalties)
 
         sizes = at.operators.absolute()
-        y_noise = 2 * eps * sizes.push(jnp.abs(x) + jnp.minimum(largest(x), 1))
+        y_noise = 2 * eps * sizes.push(jnp.abs(x) + jnp.minimum(largest(x), 1) * scales.units)
         summed = jnp.abs(smooth) + jnp.abs(self.kinked) + jnp.abs(y) @ jnp.abs(memory.multipliers)
         self.noise = (
             12 * eps * (summed + scales.work + scales.lengths @ sizes.curve(scales.lengths))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import join, largest, norm, split
+from vujax._linalg.arrays import divide, join, largest, norm, split
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._status import Status
 
@@ -48,7 +48,12 @@ class State(NamedTuple):
     point: Point
     memory: Memory
     curvature: Array  # `Scales.curvature` at the last step
+    units: Array  # and `Scales.units`
     status: Array
+
+    @property
+    def lengths(self) -> Array:
+        return jnp.abs(self.point.x) + self.memory.reach * self.units
 
 
 def start(problem: Problem, x: Array, memory: Memory | None) -> State:
@@ -61,13 +66,22 @@ def start(problem: Problem, x: Array, memory: Memory | None) -> State:
         memory = Memory(
             multipliers, zeros, zero, jnp.zeros_like(x), zero, jnp.int32(0), jnp.bool(False)
         )
-    return State(point, memory, jnp.ones((), x.dtype), jnp.int32(RUNNING))
+    return State(point, memory, jnp.ones((), x.dtype), jnp.ones_like(x), jnp.int32(RUNNING))
+
+
+def _units(x: Array, reach: Array, at: Derivatives) -> Array:
+    """At most 1, and less for an entry that moves Φ far more than the others do."""
+    columns = at.operators.absolute().pull(1 / at.row_norms)
+    weakest = jnp.maximum(columns.min(), 1e-3 * columns.max())
+    typical = jnp.maximum(divide(largest(x * columns), reach), weakest)
+    return jnp.where(columns > typical, typical / columns, 1)
 
 
 class Scales(NamedTuple):
     """Every threshold is a multiple of these, so shifting or rescaling f changes nothing."""
 
     reach: Array
+    units: Array  # the share of `reach` that each entry gets
     lengths: Array  # of each entry of x
     length: Array
     force: Array  # the size of the gradients that must cancel
@@ -79,7 +93,8 @@ class Scales(NamedTuple):
     def at(cls, problem: Problem, state: State, at: Derivatives) -> "Scales":
         x, multipliers = state.point.x, state.memory.multipliers
         reach = jnp.maximum(state.memory.reach, jnp.minimum(largest(x), 1))
-        lengths = jnp.abs(x) + reach
+        units = _units(x, reach, at)
+        lengths = jnp.abs(x) + reach * units
         length = jnp.where(reach > 0, jnp.maximum(largest(x), reach), 1)
 
         forces, is_constraint = at.row_norms * multipliers, problem.blocks.is_constraint
@@ -90,4 +105,5 @@ class Scales(NamedTuple):
         if problem.blocks.constrained:
             force += norm(jnp.where(is_constraint, forces, 0))
         work = lengths @ (jnp.abs(at.gradient) + at.operators.absolute().pull(jnp.abs(multipliers)))
-        return cls(reach, lengths, length, force, penalties, force / length + at.curvature, work)
+        curvature = force / length + at.curvature
+        return cls(reach, units, lengths, length, force, penalties, curvature, work)

@@ -136,4 +136,4 @@ def step(model: Model, running: Array, tol: Array | float) -> State:
     )
     damping = _next_damping(model, trial, d)
     memory = Memory(multipliers, penalties, damping, d, scales.reach, strikes, quiet & ~at_rest)
-    return State(new, memory, scales.curvature, status)
+    return State(new, memory, scales.curvature, scales.units, status)

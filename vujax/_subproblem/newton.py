@@ -43,7 +43,7 @@ class Iterate(NamedTuple):
     stiffness: Array  # the augmented Lagrangian's curvature across kinks, in the units of B
     damping: Array
     report: Array  # from `Accuracy`
-    turns_left: Array
+    turns_left: Array  # at the end 0 if they ran out, and −1 if not
     last_turns: Array
 
     @classmethod
@@ -56,6 +56,7 @@ class Accuracy(NamedTuple):
     report: Array  # any number that the caller wants back
     gap: Array | float = jnp.inf  # the duality gap, if d minimises the Lagrangian
     allowed: Array | float = 0.0
+    on_kinks: Array | bool = False  # to rounding, which more stiffness would only magnify
 
 
 def solve(
@@ -80,7 +81,8 @@ def solve(
         )
         smooth = problem.gradient + operators.curve(it.d) + it.damping * it.d
         residual = smooth + operators.pull(before)
-        step, definite, unsolved = operators.newton(slope, it.damping, -residual, _CG_TOL)
+        cg_tol = jnp.where(it.stiffness >= problem.stiffest, _CG_TOL**2, _CG_TOL)
+        step, definite, unsolved = operators.newton(slope, it.damping, -residual, cg_tol)
         step = jnp.where(definite, step, 0)
         decrement, image = -residual @ step, operators.push(step)
         curvature = step @ (operators.curve(step) + it.damping * step)
@@ -110,27 +112,24 @@ def solve(
         after = jnp.where(linear, before + change, after)
         new, shift = it._replace(d=it.d + length * step, multipliers=after), after - it.multipliers
         reached = problem.y + (moved + length * image)
-        report, gap, allowed = accuracy(new, reached, reached - steps * shift)
+        report, gap, allowed, on_kinks = accuracy(new, reached, reached - steps * shift)
 
         left = decrement * jnp.where(linear, unsolved, 1)
         floor = 4 * energy(noise) + 16 * eps**2 * (new.d @ new.d) * it.stiffness
         settled = definite & (left <= jnp.maximum(problem.slack * energy(shift), allowed) + floor)
         exact = (energy(shift) <= floor) & (left <= floor)
         done = settled & (((gap <= allowed) & (left <= allowed)) | exact)
-        last_turns = it.last_turns + count(
-            definite & (length == 1) & (it.stiffness >= problem.stiffest)
-        )
+        stiff_enough = (it.stiffness >= problem.stiffest) | (settled & on_kinks)
+        last_turns = it.last_turns + count(definite & (length == 1) & stiff_enough)
         over = done | (last_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
-        stiffer = jnp.maximum(
-            jnp.minimum(_STIFFENING[type(operators)] * it.stiffness, problem.stiffest), it.stiffness
-        )
+        stiffer = jnp.minimum(_STIFFENING[type(operators)] * it.stiffness, problem.stiffest)
         return Iterate(
             d=new.d,
             multipliers=jnp.where(settled, after, it.multipliers),
-            stiffness=jnp.where(settled & ~done, stiffer, it.stiffness),
+            stiffness=jnp.where(settled & ~done & ~stiff_enough, stiffer, it.stiffness),
             damping=jnp.where(definite, it.damping, 5 * it.damping),
             report=report,
-            turns_left=jnp.where(over, 0, it.turns_left - 1),
+            turns_left=jnp.where(over, -1, it.turns_left - 1),
             last_turns=last_turns,
         )
 

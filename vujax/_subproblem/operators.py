@@ -44,7 +44,9 @@ class Dense(NamedTuple):
             return row_sums(sloped[:, None] * self.columns[None])
         return sloped @ self.columns.T
 
-    def newton(self, slope: Linear, damping: Array | float, rhs: Array, tol: float) -> Solved:
+    def newton(
+        self, slope: Linear, damping: Array | float, rhs: Array, tol: Array | float
+    ) -> Solved:
         """Solve (B + damping + Jᵀ slope J) d = rhs."""
         matrix = self.hessian + self.across(slope)
         # The diagonal's own rounding must not outweigh the damping, whichever its sign.
@@ -66,7 +68,9 @@ class MatrixFree(NamedTuple):
         push, pull, curve = map(_absolute, (self.push, self.pull, self.curve))
         return MatrixFree(push, pull, curve, self.diagonal)
 
-    def newton(self, slope: Linear, damping: Array | float, rhs: Array, tol: float) -> Solved:
+    def newton(
+        self, slope: Linear, damping: Array | float, rhs: Array, tol: Array | float
+    ) -> Solved:
         def product(d: Array) -> Array:
             return self.curve(d) + damping * d + self.pull(slope(self.push(d)))
 

@@ -12,6 +12,8 @@ from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
 
+_PATIENCE = 10  # times the turns of a solver's step, since no later step makes up for this one
+
 
 class Jacobian(NamedTuple):
     operators: Operators  # with B = 0
@@ -47,8 +49,11 @@ def proximal_multipliers(
     def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
         size = largest([it.d, step * gradient, step * norms * start])
         beyond_rounding = jnp.maximum(jnp.abs(reached - on_kink) - 16 * eps * jnp.abs(y), 0)
-        return Accuracy(divide(largest(beyond_rounding / norms), size))
+        mismatch = divide(largest(beyond_rounding / norms), size)
+        return Accuracy(mismatch, on_kinks=mismatch <= 2 * eps)
 
     problem = Subproblem(gradient, y, jacobian.operators, dual, norms, 0.0, eps**-0.8 / step, 0.01)
-    found = solve(problem, Iterate.start(0 * gradient, start, 10 / step, 1 / step), accuracy)
-    return found.multipliers, found.report <= eps**0.5
+    first = Iterate.start(0 * gradient, start, 10 / step, 1 / step)
+    found = solve(problem, first._replace(turns_left=_PATIENCE * first.turns_left), accuracy)
+    # Rows of very different sizes slow the method down, and make the report look too good.
+    return found.multipliers, found.report <= jnp.where(found.turns_left < 0, eps**0.5, eps)
