@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from sklearn.datasets import load_breast_cancer
 
 import vujax as vu
 from benchmarks.declared import declare
@@ -163,6 +164,17 @@ def test_float32_with_overlapping_terms_on_a_pytree(x64):
     assert s.dim_v == 3
 
 
+def test_float32_on_unscaled_features_returns_its_best_point_and_no_false_ok():
+    data = load_breast_cancer().data
+    f = vu.compose(vu.L1Norm(), lambda x, a, b: a @ x - b)
+    for column in 0, 1, 2, 4, 21, 22:
+        a, b = np.c_[np.delete(data, column, 1), np.ones(len(data))], data[:, column]
+        least = -scipy.optimize.linprog(-b, A_eq=a.T, b_eq=np.zeros(30), bounds=(-1, 1)).fun
+        s = vu.minimize(f, *map(np.float32, (np.zeros(30), a, b)), history=True)
+        assert s.value <= 1.001 * np.nanmin(s.history.value)
+        assert s.value <= (1.002 if s.status == Status.OK else 1.05) * least
+
+
 def test_masked_pieces_and_a_phi_with_a_custom_vjp():
     @jax.custom_vjp
     def square(x):
@@ -178,6 +190,17 @@ def test_matrix_free_chain():
     s = vu.minimize(vu.compose(vu.Max(axis=1), chained_lq), jnp.full(700, -0.5)).check()
     np.testing.assert_allclose(s.value, -699 * 2**0.5, rtol=1e-12)
     assert s.dim_v == 699
+
+
+def test_matrix_free_path_certifies_what_the_dense_one_does():
+    f = vu.smooth(lambda x, _, b: jnp.sum((x - b[2]) ** 2) / 2) + 0.5 * vu.L1Norm()
+    f += vu.compose(vu.LInfNorm(), lambda x, a, b: a[0] @ x + b[0])
+    f += vu.compose(vu.L2Norm(axis=1), lambda x, a, b: (a[1] @ x + b[1]).reshape(3, 3))
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        problem = f, rng.normal(size=9), rng.normal(size=(2, 9, 9)), rng.normal(size=(3, 9))
+        free, dense = (vu.minimize(*problem, matrix_free=m).check() for m in (True, False))
+        np.testing.assert_allclose(free.x, dense.x, atol=1e-9)
 
 
 def test_matrix_free_memory_is_linear_and_it_lowers_for_accelerators():

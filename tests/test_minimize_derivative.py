@@ -72,3 +72,10 @@ def test_a_set_of_minimisers_has_no_derivative_but_its_value_has():
     s, change = jax.jvp(solve, (2.0,), (1.0,))
     assert s.status == vu.Status.OK and not s.differentiable and np.isnan(change.x).all()
     np.testing.assert_allclose(change.value, 1)
+
+
+def test_a_hessian_that_vanishes_at_the_minimiser_gives_no_derivative():
+    f = vu.smooth(lambda x, b: (x - 1) ** 4 + b * x)
+    slope = jax.jit(jax.jacfwd(lambda b: vu.minimize(f, 0.0, b).x))
+    assert np.isnan(slope(0.0))
+    np.testing.assert_allclose(slope(-4.0), -1 / 12)

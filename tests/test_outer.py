@@ -142,6 +142,13 @@ def test_prox_derivative_of_a_large_matrix_at_low_and_high_rank(h, strict):
         np.testing.assert_allclose(np.sum(reverse(y) * w), np.sum(v * forward(y)))
 
 
+@pytest.mark.parametrize("h", [vu.Max(), vu.SumLargest(1), vu.LInfNorm()], ids=repr)
+def test_compiled_multipliers_are_exact_for_huge_products(h):
+    y, scales = np.float32([900.1, 300, 300]), np.float32(np.geomspace(1e5, 1e15, 50))
+    multipliers = jax.jit(jax.vmap(lambda y, a: h.envelope_gradient(a * y, 1.0), (None, 0)))
+    np.testing.assert_array_equal(multipliers(y, scales), [[1, 0, 0]] * 50)
+
+
 def test_a_prox_with_step_zero_has_the_identity_as_derivative():
     slope = jax.jit(jax.jacobian(vu.NuclearNorm().prox))(np.diag([1.0, 0.0]), 0.0)
     np.testing.assert_allclose(slope.reshape(4, 4), np.eye(4), atol=1e-14)

@@ -38,6 +38,21 @@ def test_few_outputs_of_many_variables(name):
     check_against_cvxpy(name, 100)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [30, 700], ids=["dense", "matrix-free"])
+def test_rows_of_very_different_sizes(size):
+    f = vu.compose(vu.Max(), lambda x, a, b, _: a @ x + b) + vu.L1Norm()
+    f += vu.smooth(lambda x, _, __, g: g @ x)
+    rng, d = np.random.default_rng(0), cp.Variable(size)
+    for step in 1.0, 1.0, 10.0:
+        a = rng.normal(size=(100, size)) * 10 ** rng.uniform(-2, 2, (100, 1))
+        b, g = rng.normal(size=100), rng.normal(size=size)
+        model = cp.max(a @ d + b) + cp.norm1(d) + g @ d + cp.sum_squares(d) / (2 * step)
+        cp.Problem(cp.Minimize(model)).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+        _, gradient = vu.value_and_prox_grad(f, step)(np.zeros(size), a, b, g)
+        np.testing.assert_allclose(gradient, -d.value / step, atol=1e-5)
+
+
 def test_two_tied_pieces_of_a_large_model_give_the_shortest_mixture():
     a, b = rows = np.random.default_rng(0).normal(size=(2, 300_000)) * [[1], [2]]
     f = vu.compose(vu.Max(), lambda x, rows: rows @ x)

@@ -14,6 +14,17 @@ from vujax._linalg.arrays import batch_max, divide, row_sums
 _ALL_PAIRS = 32
 
 
+def _shifted(y: Array, pivot: Array) -> Array:
+    """y − pivot in [−2, 2], and exactly 0 at the pivot.
+
+    A compiler may fuse the product that made y with the subtraction, which leaves the product's
+    rounding error at the pivot. That is large if y is huge.
+    """
+    pivot = jax.lax.stop_gradient(pivot)
+    difference = y - pivot
+    return jnp.clip(difference - jax.lax.stop_gradient(jnp.where(y == pivot, difference, 0)), -2, 2)
+
+
 def _level(y: Array, support: Array, total: Array | float) -> Array:
     """The shift after which the entries on `support` sum to `total`."""
     excess = row_sums(jnp.where(support, y, 0)) - total
@@ -35,7 +46,7 @@ def _support(y: Array) -> Array:
 
 def project_simplex(y: Array) -> Array:
     """The nearest point with nonnegative entries that sum to 1, along the last axis."""
-    y = jnp.maximum(y - jax.lax.stop_gradient(jnp.max(y, -1, keepdims=True)), -2)
+    y = _shifted(y, jnp.max(y, -1, keepdims=True))
     support = _support(jax.lax.stop_gradient(y))
     z = jnp.where(support | jnp.isnan(y), y - _level(y, support, 1.0), 0)
     return z - jax.lax.stop_gradient(jnp.minimum(z, 0))  # rounding may leave the support
@@ -50,7 +61,7 @@ def project_capped_simplex(y: Array, total: Array | int) -> Array:
     """The nearest vector with entries in [0, 1] that sum to the whole number `total`."""
     ordered = jnp.sort(jax.lax.stop_gradient(y))
     pivot = ordered[y.size - total]
-    y, ordered = jnp.clip(y - pivot, -2, 2), jnp.clip(ordered - pivot, -2, 2)
+    y, ordered = _shifted(y, pivot), _shifted(ordered, pivot)
     goal = jnp.asarray(total).astype(y.dtype)
 
     # The sum of clip(y − level, 0, 1) falls as the level rises, linearly between these corners.

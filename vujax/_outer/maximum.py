@@ -33,7 +33,7 @@ def _first(flags: Array, axis: int | None) -> Array:
 def _ties(y: Array, level: Array, tol: Array, axis: int | None = None) -> Array:
     """The entries that equal `level`, itself an entry, to within the tolerance of either."""
     at_level = jnp.max(jnp.where(y == level, tol, 0), axis, keepdims=True)
-    return jnp.abs(y - level) <= jnp.maximum(tol, at_level)
+    return (y == level) | (jnp.abs(y - level) <= jnp.maximum(tol, at_level))
 
 
 def _require_entries(h: OuterFunction, shape: tuple[int, ...], least: int = 1) -> None:

@@ -14,6 +14,7 @@ from vujax._linalg.gram_schmidt import combine, coordinates
 from vujax._pytree import PyTree, nan_unless
 from vujax._stack import Linearization, as_arrays
 from vujax._subproblem.blocks import Blocks
+from vujax._subproblem.operators import Dense
 from vujax._subproblem.proximal import Jacobian, proximal_multipliers
 
 # With at most this many outputs, and more variables, the step is found from the rows' Gram matrix.
@@ -48,7 +49,7 @@ def _few_outputs(at: Linearization, blocks: Blocks, gradient: Leaves, step: Arra
     y = blocks.outputs(at.stack) - step * coordinates(rows, gradient)  # after a step on g alone
     start = _first_guess(blocks, y, step)
     jacobian = Jacobian.dense(blocks, columns, start)
-    s, found = proximal_multipliers(jacobian, blocks.dual, jnp.zeros_like(y), y, step, start)
+    s, found = _solve(jacobian, blocks, jnp.zeros_like(y), y, step, start)
     return combine(s, rows), s, found
 
 
@@ -56,8 +57,22 @@ def _general(at: Linearization, blocks: Blocks, gradient: Leaves, step: Array) -
     y = blocks.outputs(at.stack)
     start = _first_guess(blocks, y, step)
     jacobian = Jacobian.of(at, blocks, start)
-    s, found = proximal_multipliers(jacobian, blocks.dual, join(gradient), y, step, start)
+    s, found = _solve(jacobian, blocks, join(gradient), y, step, start)
     return at.pull(dict(enumerate(blocks.split(s)))), s, found
+
+
+def _solve(
+    jacobian: Jacobian, blocks: Blocks, gradient: Array, y: Array, step: Array, start: Array
+) -> tuple[Array, Array]:
+    """A dense problem is solved again on the scale of the rows that turned out to matter."""
+    if not isinstance(operators := jacobian.operators, Dense):
+        return proximal_multipliers(jacobian, blocks.dual, gradient, y, step, start)
+
+    def again(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = Jacobian.dense(blocks, operators.columns, last[0])
+        return proximal_multipliers(scaled, blocks.dual, gradient, y, step, start)
+
+    return jax.lax.fori_loop(0, 2, again, (start, jnp.bool(False)))
 
 
 def _first_guess(blocks: Blocks, y: Array, step: Array) -> Array:
@@ -96,7 +111,8 @@ def value_and_prox_grad(
 
     It is −d / step_size, where d minimises h(Φ(x) + Jd) + ‖d‖² / (2 step_size): the plain gradient
     far from a kink, and near one the U-gradient plus a pull onto it. So gradient descent with the
-    same step size does not zigzag. It is NaN if the linearised constraints cannot all hold.
+    same step size does not zigzag. It is NaN if d is not found, as when the linearised
+    constraints cannot all hold.
 
     Args:
         f: The function.
