@@ -45,16 +45,21 @@ def _eigenvalue(order, variables):
     matrices = (matrices + matrices.transpose(0, 2, 1)) / 2
     f = vu.compose(vu.MaxEigenvalue(), lambda x, a: a[0] + jnp.tensordot(x, a[1:], 1))
     arguments = jnp.zeros(variables), jnp.asarray(matrices)
-    (ours,) = race(lambda: vu.minimize(f, *arguments))
-
     x = cp.Variable(variables)
     matrix = matrices[0] + cp.reshape(x @ matrices[1:].reshape(variables, -1), (order, order), "C")
     conic = cp.Problem(cp.Minimize(cp.lambda_max(matrix)))
     times = {}
-    for solver, options in [("SCS", {"eps": 1e-9}), ("CLARABEL", {})] * 2:
+
+    def peer(solver, **options):
         conic.solve(solver, warm_start=False, **options)
-        assert 0 <= f(x.value, matrices) - ours.result.check().value + 1e-12 <= 1e-6
         times[solver] = min(times.get(solver, np.inf), conic.solver_stats.solve_time)
+        return x.value
+
+    ours, *others = race(
+        lambda: vu.minimize(f, *arguments), lambda: peer("CLARABEL"), lambda: peer("SCS", eps=1e-9)
+    )
+    for found in others:
+        assert 0 <= f(found.result, matrices) - ours.result.check().value + 1e-12 <= 1e-6
     fastest = min(times, key=times.get)
     case = f"largest eigenvalue, {order} × {order}, {variables} variables"
     note = ", ".join(f"{solver} {seconds:.2f} s" for solver, seconds in times.items())

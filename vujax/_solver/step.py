@@ -40,8 +40,12 @@ def _search(model: Model, allowed_trials: Array) -> _Trial:
     """Raise the damping until a step, or a correction of it, lowers f."""
     problem, point = model.problem, model.point
 
+    def unfinished(trial: _Trial) -> Array:
+        return ~trial.accepted & (trial.number < allowed_trials)
+
     def attempt(trial: _Trial) -> _Trial:
-        found = model.minimize(trial.start, trial.y)
+        turns = jnp.where(unfinished(trial), trial.start.turns_left, 0)  # none if idle in a batch
+        found = model.minimize(trial.start._replace(turns_left=turns), trial.y)
         predicted = jnp.where(trial.correcting, trial.predicted, found.report)
         hoped = jnp.maximum(predicted, 0)
         new, finite = problem.visit(problem.into_sets(point.x + found.d))
@@ -74,7 +78,7 @@ def _search(model: Model, allowed_trials: Array) -> _Trial:
     zero, no = jnp.zeros_like(point.smooth), jnp.bool(False)
     stay = _Candidate(point, model.memory.multipliers, zero)
     first = _Trial(model.fresh(model.damping), point.y, no, zero, stay, no, jnp.int32(0))
-    return jax.lax.while_loop(lambda t: ~t.accepted & (t.number < allowed_trials), attempt, first)
+    return jax.lax.while_loop(unfinished, attempt, first)
 
 
 def _next_damping(model: Model, trial: _Trial, d: Array) -> Array:

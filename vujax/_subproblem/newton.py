@@ -103,7 +103,9 @@ def solve(
             return (high.conjugate - low.conjugate - jump @ level) / (jump @ image)
 
         origin = Sample(jnp.zeros_like(decrement), -decrement, before, conjugate)
-        length, _, after, _ = line_search(sample, corner, origin, noise @ jnp.abs(image))
+        # Under `vmap` a finished problem gets here too, and must not prolong the others' search.
+        negligible = jnp.where(it.turns_left > 0, noise @ jnp.abs(image), jnp.inf)
+        length, _, after, _ = line_search(sample, corner, origin, negligible)
 
         # Where the prox was linear along the step, Newton's prediction is the better multiplier:
         # it cancels the rounding that the division by a small prox step has magnified.
