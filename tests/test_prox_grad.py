@@ -28,7 +28,7 @@ def check_against_cvxpy(name, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["sum_largest", "l2", "eigenvalue", "nuclear", "box", "simplex"])
+@pytest.mark.parametrize("name", KINKS)
 def test_agrees_with_cvxpy(name):
     check_against_cvxpy(name, 7)
 

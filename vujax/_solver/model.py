@@ -17,6 +17,7 @@ from vujax._subproblem.spectral_gradient import descend
 _FIRST_DAMPING = 0.5
 # At the start of a solve, in units of the force over the last step's length.
 _STIFFNESS = {Dense: 8.0, MatrixFree: 0.3}
+_OVER_DAMPING = 5  # the stiffness is at least this many times the damping
 _ROUGHEST = 0.2  # the largest duality gap, as a share of the predicted decrease
 
 
@@ -42,7 +43,7 @@ class Model:
         firmness, natural = scales.force / stride, scales.force / scales.length
         damping = jnp.where(memory.damping > 0, memory.damping, _FIRST_DAMPING * firmness)
         damping = jnp.maximum(damping, 100 * eps * natural)
-        stiffness = jnp.maximum(_STIFFNESS[type(at.operators)] * firmness, 5 * damping)
+        stiffness = jnp.maximum(_STIFFNESS[type(at.operators)] * firmness, _OVER_DAMPING * damping)
         stiffness = jnp.minimum(stiffness, eps**-0.4 * scales.curvature)
         # Stiff kinks magnify the rounding in the multipliers, and damping keeps them from balance.
         self.damping = jnp.where(memory.confirming, eps**0.55 * natural, damping)
@@ -82,7 +83,9 @@ class Model:
 
     def fresh(self, damping: Array) -> Iterate:
         """Where a solve with this damping starts."""
-        stiffness = jnp.maximum(self.stiffness, jnp.where(damping > self.damping, 5 * damping, 0))
+        stiffness = jnp.maximum(
+            self.stiffness, jnp.where(damping > self.damping, _OVER_DAMPING * damping, 0)
+        )
         return Iterate.start(
             jnp.zeros_like(self.point.x), self.memory.multipliers, stiffness, damping
         )
