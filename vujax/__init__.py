@@ -2,10 +2,14 @@
 
 import importlib as _importlib
 
-from vujax._chain_rule.batch import batch_decompose, batch_map
+from vujax._chain_rule.batch import batch_decompose
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import decompose, u_grad, value_and_u_grad
-from vujax._function import Function, compose, separable, smooth
+from vujax._function.compose import compose, separable, smooth
+from vujax._function.function import Function
+from vujax._function.local_model import LocalModel
+from vujax._function.outer import Indicator, OuterFunction
+from vujax._function.status import Status
 from vujax._geometry.directional import directional_derivative
 from vujax._geometry.hessian import u_hessian, u_hvp
 from vujax._geometry.pdg import PDG
@@ -16,19 +20,24 @@ from vujax._geometry.subdifferential import (
     min_norm_subgradient,
 )
 from vujax._geometry.track import FastTrack, fast_track
+from vujax._jax.batch import batch_map
+from vujax._jax.pytree import static
 from vujax._outer.ball import InBall
+from vujax._outer.box import EqualsZero, InBox
 from vujax._outer.contract import check_outer_function
-from vujax._outer.eigenvalues import InPSDCone, MaxEigenvalue
-from vujax._outer.entrywise import EqualsZero, Hinge, InBox, L1Norm, Pinball
-from vujax._outer.euclidean import GroupNorm, L2Norm
-from vujax._outer.maximum import LInfNorm, Max, SumLargest
-from vujax._outer.protocol import Indicator, LocalModel, OuterFunction
+from vujax._outer.euclidean import L2Norm
+from vujax._outer.group_norm import GroupNorm
+from vujax._outer.linf_norm import LInfNorm
+from vujax._outer.max_eigenvalue import MaxEigenvalue
+from vujax._outer.maximum import Max
+from vujax._outer.nuclear_norm import NuclearNorm
+from vujax._outer.psd_cone import InPSDCone
 from vujax._outer.simplex import InSimplex
-from vujax._outer.singular_values import NuclearNorm, SpectralNorm
-from vujax._pytree import static
+from vujax._outer.slopes import Hinge, L1Norm, Pinball
+from vujax._outer.spectral_norm import SpectralNorm
+from vujax._outer.sum_largest import SumLargest
 from vujax._solver.minimize import minimize
 from vujax._solver.solution import Solution
-from vujax._status import Status
 from vujax._tracing.report import find_kinks
 from vujax._tracing.source import UnsupportedKink
 from vujax._tracing.traced import trace

@@ -9,14 +9,14 @@ from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import Local, decompose
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.status import Status
 from vujax._geometry.directional import farthest
 from vujax._geometry.track import fast_track
+from vujax._jax.compile import compiled
+from vujax._jax.layout import Layout, as_arrays
+from vujax._jax.pytree import PyTree
 from vujax._linalg.arrays import epsilon, join, probe, split
-from vujax._pytree import PyTree
-from vujax._stack import Layout, as_arrays
-from vujax._status import Status
 
 try:
     import matplotlib.pyplot as plt

@@ -10,13 +10,15 @@ from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.span import Span, span
-from vujax._compile import compiled
-from vujax._function import Function, exposing_aux, only_aux
-from vujax._linalg.arrays import Leaves, add, all_finite
-from vujax._outer.protocol import LocalModel
-from vujax._pytree import PyTree, nan_unless
-from vujax._stack import Linearization, as_arrays
-from vujax._status import Status, first_failure
+from vujax._function.auxiliary import exposing_aux, only_aux
+from vujax._function.function import Function
+from vujax._function.linearization import Linearization
+from vujax._function.local_model import LocalModel
+from vujax._function.status import Status, first_failure
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import Leaves, PyTree, nan_unless
+from vujax._linalg.arrays import add, all_finite
 
 
 class Local(Linearization):

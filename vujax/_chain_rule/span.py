@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.subspace import Subspace, direct_subspace
+from vujax._function.linearization import Linearization
+from vujax._function.local_model import LocalModel
+from vujax._jax.control import batch_max
+from vujax._jax.pytree import Leaves, T
 from vujax._linalg.arrays import (
-    Leaves,
     add,
     all_finite,
-    batch_max,
     count,
     divide,
     every,
@@ -24,9 +26,6 @@ from vujax._linalg.arrays import (
     require_dense,
 )
 from vujax._linalg.gram_schmidt import Orthonormal, orthonormalize
-from vujax._outer.protocol import LocalModel
-from vujax._pytree import T
-from vujax._stack import Linearization
 
 # Few kinks are active at most points. With room for more rows than twice this many, a second
 # copy of the kernel with room for this many runs whenever it suffices.

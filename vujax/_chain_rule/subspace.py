@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import Leaves, count
+from vujax._function.local_model import LocalModel
+from vujax._function.stack import Pick
+from vujax._jax.pytree import Leaves, Module, static
+from vujax._linalg.arrays import count
 from vujax._linalg.gram_schmidt import reject
-from vujax._outer.protocol import LocalModel
-from vujax._pytree import Module, static
-from vujax._stack import Pick
 
 
 class Subspace(Module):

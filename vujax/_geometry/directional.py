@@ -8,13 +8,13 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import span
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.local_model import LocalModel
+from vujax._function.status import Status, first_failure
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import PyTree, nan_unless
 from vujax._linalg.arrays import divide, dot, epsilon, every, largest, reach
-from vujax._outer.protocol import LocalModel
-from vujax._pytree import PyTree, nan_unless
-from vujax._stack import as_arrays
-from vujax._status import Status, first_failure
 
 
 def farthest(model: LocalModel, w: Array) -> Array:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.stack import Stack
 from vujax._geometry.directional import farthest
 from vujax._geometry.manifold import Blocks, Manifold, Models, active_manifold, subtract
-from vujax._linalg.arrays import Leaves, epsilon, join, largest, probe, require_dense, split
-from vujax._pytree import PyTree, nan_unless
-from vujax._stack import Layout, Stack, as_arrays
+from vujax._jax.compile import compiled
+from vujax._jax.layout import Layout, as_arrays
+from vujax._jax.pytree import Leaves, PyTree, nan_unless
+from vujax._linalg.arrays import epsilon, join, largest, probe, require_dense, split
 
 # How many columns of the dense Hessian are computed at once, which bounds the memory.
 _AT_ONCE = 64

@@ -11,24 +11,17 @@ from jax.scipy.linalg import solve_triangular
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import Local, chain_rule
 from vujax._chain_rule.subspace import Subspace
-from vujax._compile import compiled
-from vujax._function import Function
-from vujax._linalg.arrays import (
-    Leaves,
-    add,
-    batch_max,
-    count,
-    epsilon,
-    every,
-    largest,
-    probe,
-    reach,
-)
+from vujax._function.function import Function
+from vujax._function.linearization import Linearization
+from vujax._function.local_model import LocalModel
+from vujax._function.stack import Stack, stack
+from vujax._function.status import Status
+from vujax._jax.compile import compiled
+from vujax._jax.control import batch_max
+from vujax._jax.layout import Layout, as_arrays
+from vujax._jax.pytree import Leaves, Module, Packed, PyTree, static
+from vujax._linalg.arrays import add, count, epsilon, every, largest, probe, reach
 from vujax._linalg.gram_schmidt import combine, coordinates
-from vujax._outer.protocol import LocalModel
-from vujax._pytree import Module, Packed, PyTree, static
-from vujax._stack import Layout, Linearization, Stack, as_arrays, stack
-from vujax._status import Status
 
 Models: TypeAlias = dict[int, LocalModel]
 Blocks: TypeAlias = dict[int, Array]

@@ -8,9 +8,11 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
+from vujax._function.local_model import LocalModel
+from vujax._function.protocol import Outer
 from vujax._geometry.manifold import Manifold, Models, enforced_equations, subtract
+from vujax._jax.pytree import Leaves, nan_unless
 from vujax._linalg.arrays import (
-    Leaves,
     add,
     all_finite,
     divide,
@@ -23,8 +25,6 @@ from vujax._linalg.arrays import (
     split,
 )
 from vujax._linalg.gram_schmidt import combine
-from vujax._outer.protocol import LocalModel, OuterFunction
-from vujax._pytree import nan_unless
 
 # Newton's method needs this many steps only where the manifold turns back on itself.
 _MAX_STEPS = 40
@@ -157,7 +157,7 @@ def land(manifold: Manifold, u: Leaves) -> Leaves:
     return jax.lax.while_loop(lambda state: state[2] > 0, advance, start)[0]
 
 
-def _is_same_piece(h: OuterFunction, model: LocalModel, y: Array, tol: Array) -> Array:
+def _is_same_piece(h: Outer, model: LocalModel, y: Array, tol: Array) -> Array:
     """Whether the model's kinks are active at y, and its slope there is a subgradient of h."""
     found = h.local_model(y, tol)
     slope = jax.grad(lambda z: model.lagrangian(model.subgradient, z))(y)

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._function import Function, Parts, compose
+from vujax._function.compose import compose
+from vujax._function.function import Function
+from vujax._function.outer import OuterFunction
+from vujax._function.protocol import Parts
+from vujax._jax.pytree import Module, PyTree, as_pytree
 from vujax._linalg.arrays import all_finite, join
 from vujax._outer.ball import InBall
-from vujax._outer.entrywise import InBox, TwoSlopes
+from vujax._outer.box import InBox
 from vujax._outer.euclidean import L2Norm
 from vujax._outer.maximum import Max
-from vujax._outer.protocol import OuterFunction
-from vujax._pytree import Module, PyTree, as_pytree
+from vujax._outer.slopes import TwoSlopes
 
 Primal: TypeAlias = Callable | Sequence[Callable]
 

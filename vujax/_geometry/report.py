@@ -9,13 +9,15 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local, chain_rule
 from vujax._chain_rule.span import Span, normal
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.linearization import Linearization
+from vujax._function.local_model import nearest
+from vujax._function.outer import Weighted
 from vujax._geometry.manifold import Models
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import Module, Packed, PyTree, nan_unless, public_fields, static
 from vujax._linalg.arrays import count, join, require_dense
-from vujax._outer.protocol import Weighted, nearest
-from vujax._pytree import Module, Packed, PyTree, nan_unless, public_fields, static
-from vujax._stack import Linearization, as_arrays
 
 
 class Term(Module):

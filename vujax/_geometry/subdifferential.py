@@ -8,12 +8,12 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import within_limit
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.status import Status, check, first_failure
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import Module, PyTree, nan_unless, public_fields
 from vujax._linalg.arrays import dot, epsilon, join, norm, probe, split
-from vujax._pytree import Module, PyTree, nan_unless, public_fields
-from vujax._stack import as_arrays
-from vujax._status import Status, check, first_failure
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, MatrixFree
 from vujax._subproblem.proximal import Jacobian, proximal_multipliers

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.status import Status, first_failure
 from vujax._geometry.hessian import is_admissible, lagrangian, product
 from vujax._geometry.manifold import Manifold, active_manifold, subtract
 from vujax._geometry.newton import is_on_track, land, moved, newton_step
-from vujax._linalg.arrays import Leaves, add, all_finite, dot
-from vujax._pytree import Module, PyTree
-from vujax._stack import as_arrays
-from vujax._status import Status, first_failure
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import Leaves, Module, PyTree
+from vujax._linalg.arrays import add, all_finite, dot
 
 
 class FastTrack(Module):

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-Leaves: TypeAlias = list[Array]
+from vujax._jax.pytree import Leaves
 
 DENSE_LIMIT = 2**27
 FEW = 8  # a sum of this few terms is best written out
@@ -112,18 +112,3 @@ def reach(linear: Callable[[Leaves], Any], sizes: Leaves) -> Any:
     weights = zip(sizes, probe(sizes, signed=False), probe(sizes), strict=True)
     moves = jax.vmap(linear)([jnp.stack([size * a, size * b]) for size, a, b in weights])
     return jax.tree.map(lambda move: jnp.max(jnp.abs(move), 0), moves)
-
-
-@jax.custom_batching.custom_vmap
-def batch_max(value: Array) -> Array:
-    """Return `value`, or under `vmap` its maximum over the batch, as one unbatched number.
-
-    A loop or a branch that it steers stays a plain one under `vmap`. JAX would otherwise run
-    both branches, and copy a loop's whole state at each turn to hold finished points still.
-    """
-    return value
-
-
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(value, 0, initial=0) if batched[0] else value), False

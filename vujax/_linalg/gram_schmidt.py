@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import FEW, Leaves, add, batch_max, dot
+from vujax._jax.control import batch_max
+from vujax._jax.pytree import Leaves
+from vujax._linalg.arrays import FEW, add, dot
 
 # In a batch on a CPU, a sum up to this long is faster as a product with ones than as a reduction.
 _SHORT = 64

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import batch_max, divide, row_sums
+from vujax._jax.control import batch_max
+from vujax._linalg.arrays import divide, row_sums
 
 # Up to this length, comparing all pairs at once beats a loop.
 _ALL_PAIRS = 32

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._linalg.arrays import batch_max, divide
+from vujax._jax.control import batch_max
+from vujax._linalg.arrays import divide
 
 Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 # From this order on, it pays to compile a shorter derivative for results of low rank.

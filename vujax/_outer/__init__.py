@@ -1,1 +1,1 @@
-"""The outer functions, their protocol, and the checker of that protocol."""
+"""The catalogue of outer functions, and the checker of their protocol."""

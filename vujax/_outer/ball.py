@@ -5,9 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._function import parameter
+from vujax._function.local_model import LocalModel, at_least_rounding
+from vujax._function.outer import Indicator
+from vujax._function.parameter import parameter
 from vujax._linalg.arrays import divide, norm
-from vujax._outer.protocol import Indicator, LocalModel, at_least_rounding
 
 
 class SphereModel(LocalModel):

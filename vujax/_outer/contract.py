@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._compile import compiled
-from vujax._outer.protocol import LocalModel, OuterFunction
-from vujax._pytree import is_data
+from vujax._function.local_model import LocalModel
+from vujax._function.outer import OuterFunction
+from vujax._jax.compile import compiled
+from vujax._jax.pytree import is_data
 
 _STEPS = 0.3, 1.0, 4.0
 _TIE = 1e-11  # what the prox leaves between entries that it ties, with room to spare

@@ -1,4 +1,4 @@
-"""Sums of one-dimensional kinks at zero, and bounds on single entries."""
+"""What the functions of single entries share."""
 
 from typing import Any, ClassVar
 
@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._function import parameter
-from vujax._linalg.arrays import every
-from vujax._outer.protocol import Indicator, LocalModel, OuterFunction, nearest
-from vujax._pytree import PyTree
+from vujax._function.local_model import LocalModel
+from vujax._function.outer import OuterFunction
+from vujax._function.parameter import parameter
+from vujax._function.protocol import Outer
+from vujax._jax.pytree import PyTree
 
 
 def clip(y: Array, low: Array | float, high: Array | float) -> Array:
@@ -40,7 +41,7 @@ class IntervalModel(LocalModel):
         return jnp.where(self.enforced, w, 0)
 
 
-class _Entrywise(OuterFunction):
+class EntrywiseFunction(OuterFunction):
     """Each parameter is a scalar, an array that broadcasts to y, or a pytree like y of those."""
 
     is_entrywise: ClassVar[bool] = True
@@ -52,7 +53,7 @@ class _Entrywise(OuterFunction):
         checked = jax.tree.map(lambda a: parameter(a, name, low, high), value, is_leaf=is_numbers)
         vars(self)[name] = checked
 
-    def blocks(self, y: PyTree) -> list[tuple[OuterFunction, list]]:
+    def blocks(self, y: PyTree) -> list[tuple[Outer, list]]:
         treedef: Any
         leaves, treedef = jax.tree.flatten(y)
 
@@ -93,154 +94,5 @@ class _Entrywise(OuterFunction):
                 )
 
 
-def _like(y: Array, *values: Any) -> list[Array]:
+def like(y: Array, *values: Any) -> list[Array]:
     return [jnp.broadcast_to(jnp.asarray(value).astype(y.dtype), y.shape) for value in values]
-
-
-class TwoSlopes(_Entrywise):
-    """Σ max(low · yᵢ, high · yᵢ), the support function of the box [low, high]."""
-
-    def slopes(self) -> tuple[Any, Any]:
-        raise NotImplementedError
-
-    def is_valid(self) -> Array:
-        with jax.numpy_rank_promotion("allow"):
-            low, high = self.slopes()
-            return jnp.all(low <= high)
-
-    def value(self, y: Array) -> Array:
-        low, high = _like(y, *self.slopes())
-        return jnp.sum(jnp.where(y < 0, low, high) * jnp.where((y < 0) & (low == 0), 0, y))
-
-    def prox(self, y: Array, step: Array | float) -> Array:
-        low, high = _like(y, *self.slopes())
-        return y - clip(y, step * low, step * high)
-
-    def envelope_gradient(self, y: Array, step: Array | float) -> Array:
-        return clip(y / step, *_like(y, *self.slopes()))
-
-    def local_model(self, y: Array, tol: Array) -> IntervalModel:
-        low, high = _like(y, *self.slopes())
-        kinked = low < high
-        zero = (jnp.abs(y) <= tol) & kinked
-        slope = jnp.where(y < 0, low, high)
-        low, high = jnp.where(zero, low, slope), jnp.where(zero, high, slope)
-        margin = nearest(jnp.abs(y), kinked & ~zero)
-        return IntervalModel((low + high) / 2, zero, zero, margin, low, high, jnp.zeros_like(y))
-
-
-class L1Norm(TwoSlopes):
-    """Σ weightsᵢ |yᵢ|. The weights broadcast to y, or are a pytree like y.
-
-    Examples:
-        >>> float(vu.L1Norm(jnp.array([1.0, 10.0]))(jnp.array([-2.0, 0.5])))
-        7.0
-    """
-
-    weights: PyTree = 1.0
-
-    def __post_init__(self) -> None:
-        self._set("weights", self.weights, low=0)
-
-    def slopes(self) -> tuple[Any, Any]:
-        return -self.weights, self.weights
-
-
-class Hinge(TwoSlopes):
-    """Σ max(yᵢ, 0).
-
-    Examples:
-        >>> float(vu.Hinge()(jnp.array([-2.0, 0.5])))
-        0.5
-    """
-
-    def slopes(self) -> tuple[Any, Any]:
-        return 0.0, 1.0
-
-
-class Pinball(TwoSlopes):
-    """Σ max(q yᵢ, (q − 1) yᵢ), the loss of quantile regression for y = target − prediction.
-
-    Examples:
-        >>> float(vu.Pinball(0.75)(jnp.array([-2.0, 4.0])))
-        3.5
-    """
-
-    quantile: PyTree
-
-    def __post_init__(self) -> None:
-        self._set("quantile", self.quantile, low=0, high=1)
-
-    def slopes(self) -> tuple[Any, Any]:
-        return self.quantile - 1, self.quantile
-
-    def is_valid(self) -> Array:
-        return every([self.quantile >= 0, self.quantile <= 1])
-
-
-class _Bounded(_Entrywise, Indicator):
-    def bounds(self) -> tuple[Any, Any]:
-        raise NotImplementedError
-
-    def is_valid(self) -> Array:
-        with jax.numpy_rank_promotion("allow"):
-            lower, upper = self.bounds()
-            return jnp.all(lower <= upper)
-
-    def project(self, y: Array) -> Array:
-        return clip(y, *_like(y, *self.bounds()))
-
-    def contains(self, y: Array, tol: Array) -> Array:
-        return jnp.all(jnp.abs(y - self.project(y)) <= tol)
-
-    def local_model(self, y: Array, tol: Array) -> IntervalModel:
-        lower, upper = _like(y, *self.bounds())
-        pinned = lower == upper
-        at_lower, at_upper = pinned | (y - lower <= tol), pinned | (upper - y <= tol)
-        active = at_lower | at_upper
-        zero = jnp.zeros_like(y)
-        return IntervalModel(
-            subgradient=at_upper.astype(y.dtype) - at_lower.astype(y.dtype),
-            enforced=active,
-            active=active,
-            margin=nearest(jnp.minimum(y - lower, upper - y), ~active),
-            low=jnp.where(at_lower, -jnp.inf, zero),
-            high=jnp.where(at_upper, jnp.inf, zero),
-            corner=jnp.where(at_lower, lower, jnp.where(at_upper, upper, zero)),
-        )
-
-
-class InBox(_Bounded):
-    """The constraint lower ≤ y ≤ upper. Bounds may be infinite, arrays, or pytrees like y.
-
-    Examples:
-        >>> nonnegative = vu.InBox(0.0, jnp.inf)
-        >>> print(nonnegative(jnp.array([0.0, 2.0])), nonnegative(jnp.array([-1.0, 2.0])))
-        0.0 inf
-    """
-
-    lower: PyTree = -np.inf
-    upper: PyTree = np.inf
-
-    def __post_init__(self) -> None:
-        self._set("lower", -np.inf if self.lower is None else self.lower)
-        self._set("upper", np.inf if self.upper is None else self.upper)
-        known = all(isinstance(bound, float | np.ndarray) for bound in self.bounds())
-        if known and np.any(self.lower > self.upper):
-            raise ValueError("The box is empty: lower must be at most upper in every entry.")
-
-    def bounds(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
-
-
-class EqualsZero(_Bounded):
-    """The constraint y = 0.
-
-    Examples:
-        >>> circle = vu.compose(vu.EqualsZero(), lambda x: x @ x - 1)
-        >>> int(vu.decompose(circle, jnp.array([0.6, 0.8])).dim_u)
-        1
-    """
-
-    def bounds(self) -> tuple[Any, Any]:
-        return 0.0, 0.0

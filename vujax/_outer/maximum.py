@@ -1,4 +1,4 @@
-"""The largest entry, the sum of the k largest, and the largest magnitude."""
+"""The largest entry."""
 
 import math
 import operator
@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.local_model import LocalModel, nearest
+from vujax._function.outer import OuterFunction, SupportFunction
+from vujax._function.protocol import Outer
+from vujax._jax.pytree import PyTree, static
 from vujax._linalg.arrays import count, divide
-from vujax._linalg.simplex import project_capped_simplex, project_l1_ball, project_simplex
-from vujax._outer.protocol import LocalModel, OuterFunction, SupportFunction, nearest
-from vujax._pytree import PyTree, static
+from vujax._linalg.simplex import project_simplex
 
 
 def _along(y: Array, axis: int | None) -> Array:
@@ -22,7 +24,7 @@ def _back(y: Array, axis: int | None, shape: tuple[int, ...]) -> Array:
     return y.reshape(shape) if axis is None else jnp.moveaxis(y, -1, axis)
 
 
-def _first(flags: Array, axis: int | None) -> Array:
+def first_flag(flags: Array, axis: int | None) -> Array:
     """Keep the first true flag along the axis."""
     rows = _along(flags, axis)
     index = jax.lax.broadcasted_iota(jnp.int32, rows.shape, rows.ndim - 1)
@@ -30,13 +32,13 @@ def _first(flags: Array, axis: int | None) -> Array:
     return _back(index == first, axis, flags.shape)
 
 
-def _ties(y: Array, level: Array, tol: Array, axis: int | None = None) -> Array:
+def ties_with(y: Array, level: Array, tol: Array, axis: int | None = None) -> Array:
     """The entries that equal `level`, itself an entry, to within the tolerance of either."""
     at_level = jnp.max(jnp.where(y == level, tol, 0), axis, keepdims=True)
     return (y == level) | (jnp.abs(y - level) <= jnp.maximum(tol, at_level))
 
 
-def _require_entries(h: OuterFunction, shape: tuple[int, ...], least: int = 1) -> None:
+def require_entries(h: OuterFunction, shape: tuple[int, ...], least: int = 1) -> None:
     if math.prod(shape) < least:
         raise ValueError(f"{h!r} needs at least {least} entries, got the shape {shape}.")
 
@@ -81,11 +83,11 @@ class Max(SupportFunction):
 
     axis: int | None = static(default=None)
 
-    def blocks(self, y: PyTree) -> list[tuple[OuterFunction, list]]:
+    def blocks(self, y: PyTree) -> list[tuple[Outer, list]]:
         return super().blocks(y) if self.axis is None else [(self, [a]) for a in jax.tree.leaves(y)]
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        _require_entries(self, shape)
+        require_entries(self, shape)
         if self.axis is not None and not -len(shape) <= operator.index(self.axis) < len(shape):
             raise ValueError(f"{self!r} got an array of shape {shape}, which has no such axis.")
 
@@ -97,115 +99,7 @@ class Max(SupportFunction):
 
     def local_model(self, y: Array, tol: Array) -> TieModel:
         top = jnp.max(y, self.axis, keepdims=True)
-        tied = _ties(y, top, tol, self.axis)
+        tied = ties_with(y, top, tol, self.axis)
         shares = tied.astype(y.dtype) / jnp.sum(tied, self.axis, dtype=y.dtype, keepdims=True)
-        enforced = tied & ~_first(tied, self.axis)
+        enforced = tied & ~first_flag(tied, self.axis)
         return TieModel(shares, enforced, tied, nearest(top - y, ~tied), self.axis)
-
-
-class BorderTieModel(TieModel):
-    """The entries `above` are among the largest, and the tied ones share the `places` left."""
-
-    above: Array
-    places: Array
-
-    def project(self, s: Array) -> Array:
-        tied = jnp.where(self.active, s, -jnp.inf).ravel()
-        shares = project_capped_simplex(tied, jnp.maximum(self.places, 1)).reshape(s.shape)
-        return jnp.where(self.active, shares, self.above.astype(s.dtype))
-
-    def subtracted(self, normal: Array) -> Array:
-        return (self.active & ~self.enforced).astype(normal.dtype)
-
-
-class SumLargest(SupportFunction):
-    """The sum of the `k` largest entries.
-
-    Examples:
-        >>> float(vu.SumLargest(2)(jnp.array([3.0, 1.0, 2.0])))
-        5.0
-    """
-
-    k: int = static()
-
-    def __post_init__(self) -> None:
-        if not hasattr(self.k, "__index__") or self.k < 1:
-            raise ValueError(f"k must be a positive integer, got {self.k!r}.")
-
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        _require_entries(self, shape, self.k)
-
-    def value(self, y: Array) -> Array:
-        return jnp.sum(jax.lax.top_k(y.ravel(), self.k)[0])
-
-    def project_dual(self, s: Array) -> Array:
-        return project_capped_simplex(s.ravel(), self.k).reshape(s.shape)
-
-    def local_model(self, y: Array, tol: Array) -> BorderTieModel:
-        last_in = jax.lax.top_k(y.ravel(), self.k)[0][-1]
-        level = _ties(y, last_in, tol)
-        inside = level | (y > last_in)
-        # A tie is a kink only if it holds more entries than there are places left.
-        tied = level & (count(inside) > self.k)
-        above = inside & ~tied
-        places = self.k - count(above)
-        share = divide(places.astype(y.dtype), count(tied).astype(y.dtype))
-        first_out = jnp.max(jnp.where(above, -jnp.inf, y))
-        return BorderTieModel(
-            subgradient=jnp.where(tied, share, above.astype(y.dtype)),
-            enforced=tied & ~_first(tied, None),
-            active=tied,
-            margin=nearest(jnp.where(above, y - first_out, last_in - y), ~tied),
-            axis=None,
-            above=above,
-            places=places,
-        )
-
-
-class SignedTieModel(TieModel):
-    """Magnitudes tie. At the origin all `signs` are 0, and V is everything."""
-
-    signs: Array
-
-    @property
-    def _at_origin(self) -> Array:
-        return jnp.all(self.signs == 0)
-
-    def equations(self, y: Array) -> Array:
-        return super().equations(jnp.where(self._at_origin, 1, self.signs) * y)
-
-    def project(self, s: Array) -> Array:
-        ball = project_l1_ball(s.ravel()).reshape(s.shape)
-        return jnp.where(self._at_origin, ball, self.signs * super().project(self.signs * s))
-
-    def project_v(self, w: Array) -> Array:
-        return jnp.where(self._at_origin, w, self.signs * super().project_v(self.signs * w))
-
-    def capacity(self, max_active: int) -> int:
-        return max_active if max_active >= self.active.size else max_active - 1
-
-
-class LInfNorm(SupportFunction):
-    """The largest magnitude.
-
-    Examples:
-        >>> float(vu.LInfNorm()(jnp.array([1.0, -3.0])))
-        3.0
-    """
-
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        _require_entries(self, shape)
-
-    def value(self, y: Array) -> Array:
-        return jnp.max(jnp.abs(y))
-
-    def project_dual(self, s: Array) -> Array:
-        return project_l1_ball(s.ravel()).reshape(s.shape)
-
-    def local_model(self, y: Array, tol: Array) -> SignedTieModel:
-        ties = Max().local_model(jnp.abs(y), tol)
-        at_origin = jnp.max(jnp.abs(y)) <= jnp.max(jnp.where(ties.active, tol, 0))
-        signs = jnp.where(at_origin, 0, jnp.sign(y))
-        margin = jnp.where(at_origin, jnp.inf, jnp.minimum(ties.margin, jnp.max(jnp.abs(y))))
-        flags = ties.enforced | at_origin, ties.active | at_origin
-        return SignedTieModel(signs * ties.subgradient, *flags, margin, None, signs)

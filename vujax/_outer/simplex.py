@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.local_model import LocalModel, at_least_rounding, nearest
+from vujax._function.outer import Indicator
 from vujax._linalg.arrays import count, divide
 from vujax._linalg.simplex import project_simplex
-from vujax._outer.protocol import Indicator, LocalModel, at_least_rounding, nearest
 
 
 class FaceModel(LocalModel):

@@ -9,11 +9,11 @@ from jax import Array
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import span
 from vujax._chain_rule.subspace import direct_subspace
+from vujax._function.local_model import LocalModel
+from vujax._function.status import Status, first_failure
 from vujax._linalg.arrays import all_finite, count, join, largest, norm, probe, split
-from vujax._outer.protocol import LocalModel
 from vujax._solver.problem import Derivatives, Problem, linearize
 from vujax._solver.state import AT_REST, State
-from vujax._status import Status, first_failure
 
 # On the matrix-free path, the most entries that the normals may have for their rank to be found.
 _MOST_FOR_RANK = 2**22

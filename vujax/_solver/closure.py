@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 
-from vujax._function import Function, Parts, _require_function
-from vujax._pytree import Packed, PyTree, static
-from vujax._stack import Layout
+from vujax._function.function import Function, require_function
+from vujax._function.protocol import Parts
+from vujax._jax.layout import Layout
+from vujax._jax.pytree import Packed, PyTree, static
 
 
 class Closed(Function):
@@ -23,7 +24,7 @@ class Closed(Function):
 
 def close(f: Function, x: PyTree, args: tuple) -> Closed:
     """Like `jax.closure_convert`, which however leaves traced integers in the closure."""
-    _require_function(f, "f")
+    require_function(f, "f")
     layout = Layout.of(x)
     trace = jax.make_jaxpr(
         lambda x: Packed.of(f.parts(x, *args)._replace(aux=())), return_shape=True

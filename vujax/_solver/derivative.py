@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from vujax._function.status import Status
 from vujax._linalg.arrays import every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._solver.certificate import Verdict
 from vujax._solver.problem import Derivatives, Problem, linearize
-from vujax._status import Status
 
 Build: TypeAlias = Callable[[list], Problem]  # from the inputs of a `Closed` function
 

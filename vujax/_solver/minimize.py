@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._jax.compile import compiled
+from vujax._jax.layout import Layout, as_arrays
+from vujax._jax.pytree import PyTree, select
 from vujax._linalg.arrays import join, largest, norm, split
-from vujax._pytree import PyTree, select
 from vujax._solver.certificate import certify
 from vujax._solver.closure import close
 from vujax._solver.derivative import implicit
@@ -20,7 +21,6 @@ from vujax._solver.problem import Problem
 from vujax._solver.solution import History, Solution
 from vujax._solver.state import RUNNING, Memory, State, start
 from vujax._solver.step import step
-from vujax._stack import Layout, as_arrays
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 

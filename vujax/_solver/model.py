@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import batch_max, largest, norm
+from vujax._jax.control import batch_max
+from vujax._linalg.arrays import largest, norm
 from vujax._linalg.positive_definite import solve_dense
 from vujax._solver.problem import Problem
 from vujax._solver.state import Scales, State

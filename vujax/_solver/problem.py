@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._function import Function
+from vujax._function.function import Function
+from vujax._function.stack import stack
+from vujax._jax.layout import Layout
 from vujax._linalg.arrays import all_finite, divide, join, norm, probe, require_dense, split
-from vujax._stack import Layout, stack
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
 

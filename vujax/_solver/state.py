@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.status import Status
 from vujax._linalg.arrays import divide, join, largest, norm, split
 from vujax._solver.problem import Derivatives, Point, Problem
-from vujax._status import Status
 
 # Only the certificate gives OK. Until then, two statuses say what they would mean without it.
 RUNNING, AT_REST = Status.MAX_STEPS, Status.STALLED

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.status import Status, first_failure
+from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, count, divide, largest
-from vujax._pytree import select
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
 from vujax._solver.state import AT_REST, RUNNING, Memory, State
-from vujax._status import Status, first_failure
 from vujax._subproblem.newton import Iterate
 
 _MAX_TRIALS = 40

@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import Leaves, divide, join, probe, split
-from vujax._stack import Stack
+from vujax._function.stack import Stack
+from vujax._jax.pytree import Leaves
+from vujax._linalg.arrays import divide, join, probe, split
 from vujax._subproblem.operators import Linear, MatrixFree
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.pytree import select
 from vujax._linalg.arrays import epsilon
-from vujax._pytree import select
 
 _MAX_STEPS = 60
 _SLACK = 0.25  # the share of the first slope that may be left

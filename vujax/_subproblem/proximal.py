@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.linearization import Linearization
 from vujax._linalg.arrays import divide, epsilon, join, largest, split
-from vujax._stack import Linearization
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve
 from vujax._subproblem.operators import Dense, Operators, prefers_dense

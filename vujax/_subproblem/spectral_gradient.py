@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.pytree import select
 from vujax._linalg.arrays import epsilon, largest
-from vujax._pytree import select
 from vujax._subproblem.newton import Iterate, Subproblem
 
 _MAX_STEPS = 300

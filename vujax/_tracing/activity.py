@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vujax._linalg.arrays import batch_max, epsilon, probe, rounding
+from vujax._jax.control import batch_max
+from vujax._linalg.arrays import epsilon, probe, rounding
 from vujax._tracing import sites, weights
 from vujax._tracing.gaps import Point, gap
 from vujax._tracing.graph import Node, Values, ancestors

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.local_model import nearest
+from vujax._function.outer import SupportFunction
 from vujax._linalg.arrays import divide
-from vujax._outer.entrywise import TwoSlopes
 from vujax._outer.euclidean import L2Norm, NormModel
-from vujax._outer.protocol import SupportFunction, nearest
+from vujax._outer.slopes import TwoSlopes
 
 
 class Slopes(TwoSlopes):

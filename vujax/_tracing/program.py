@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.pytree import Packed, PyTree, is_data
 from vujax._linalg.arrays import epsilon
-from vujax._outer.entrywise import Hinge
-from vujax._outer.maximum import LInfNorm, Max
-from vujax._pytree import Packed, PyTree, is_data
+from vujax._outer.linf_norm import LInfNorm
+from vujax._outer.maximum import Max
+from vujax._outer.slopes import Hinge
 from vujax._tracing.activity import Roots
 from vujax._tracing.gaps import Point
 from vujax._tracing.graph import Graph, Values

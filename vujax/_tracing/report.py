@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._compile import compiled
-from vujax._function import Function
-from vujax._pytree import Module, PyTree, as_pytree, static
-from vujax._stack import Layout, as_arrays
+from vujax._function.function import Function
+from vujax._jax.compile import compiled
+from vujax._jax.layout import Layout, as_arrays
+from vujax._jax.pytree import Module, PyTree, as_pytree, static
 from vujax._tracing import activity, sites
 from vujax._tracing.graph import Node
 from vujax._tracing.program import Program

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._outer.eigenvalues import MaxEigenvalue
-from vujax._outer.entrywise import Hinge, L1Norm
+from vujax._function.outer import OuterFunction
 from vujax._outer.euclidean import L2Norm
-from vujax._outer.maximum import LInfNorm, Max, SumLargest
-from vujax._outer.protocol import OuterFunction
-from vujax._outer.singular_values import NuclearNorm, SpectralNorm
+from vujax._outer.linf_norm import LInfNorm
+from vujax._outer.max_eigenvalue import MaxEigenvalue
+from vujax._outer.maximum import Max
+from vujax._outer.nuclear_norm import NuclearNorm
+from vujax._outer.slopes import Hinge, L1Norm
+from vujax._outer.spectral_norm import SpectralNorm
+from vujax._outer.sum_largest import SumLargest
 from vujax._tracing import algebra, pieces, weights
 from vujax._tracing.graph import Node, ancestors, apply, operation
 from vujax._tracing.outer import Slopes, WeightedNorms

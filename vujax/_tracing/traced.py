@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._function import Composite, CompositeWithAux, Function, Parts
-from vujax._pytree import Module, Packed, PyTree, as_pytree, is_data
+from vujax._function.compose import Composite, CompositeWithAux
+from vujax._function.function import Function
+from vujax._function.protocol import Parts
+from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, is_data
 from vujax._tracing import activity, sites
 from vujax._tracing.graph import Node, Values, apply
 from vujax._tracing.program import Program, roots

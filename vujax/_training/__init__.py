@@ -1,1 +1,1 @@
-"""Tools for training loops, where iterates come near kinks but never sit on them."""
+"""Tools for training loops: optimisers, their proximal steps, and numbers to log."""

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.kernel import Local, chain_rule
-from vujax._compile import compiled
-from vujax._function import Function
+from vujax._function.function import Function
 from vujax._geometry.subdifferential import Subdifferential
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import PyTree, nan_unless
 from vujax._linalg.arrays import count, norm
-from vujax._pytree import PyTree, nan_unless
-from vujax._stack import as_arrays
 
 
 @compiled

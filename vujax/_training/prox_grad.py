@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._compile import compiled
-from vujax._function import Function, exposing_aux, only_aux, parameter
-from vujax._linalg.arrays import Leaves, add, divide, join
+from vujax._function.auxiliary import exposing_aux, only_aux
+from vujax._function.function import Function
+from vujax._function.linearization import Linearization
+from vujax._function.parameter import parameter
+from vujax._jax.compile import compiled
+from vujax._jax.layout import as_arrays
+from vujax._jax.pytree import Leaves, PyTree, nan_unless
+from vujax._linalg.arrays import add, divide, join
 from vujax._linalg.gram_schmidt import combine, coordinates
-from vujax._pytree import PyTree, nan_unless
-from vujax._stack import Linearization, as_arrays
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense
 from vujax._subproblem.proximal import Jacobian, proximal_multipliers

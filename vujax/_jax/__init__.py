@@ -1,0 +1,1 @@
+"""Compiling, pytrees, sharding and batches: all that leans on how JAX works."""

@@ -1,1 +1,0 @@
-"""The proximal step of a penalty on the parameters themselves, in a diagonal metric."""
