@@ -11,7 +11,7 @@ from jax import Array
 from vujax._chain_rule.subspace import Subspace, direct_subspace
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import LocalModel
-from vujax._jax.control import batch_max
+from vujax._jax.control import batch_max, cond, fori_loop
 from vujax._jax.pytree import Leaves, T
 from vujax._linalg.arrays import (
     add,
@@ -86,7 +86,7 @@ def _each_normal(model: LocalModel, room: int, function: Callable[[Array], T]) -
 
     turns = batch_max(-(-jnp.minimum(count(model.enforced), room) // _AT_ONCE))
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: some(0, room)))
-    return jax.lax.fori_loop(0, turns, fill, empty)
+    return fori_loop(0, turns, fill, empty)
 
 
 def _unit_rows(
@@ -168,7 +168,7 @@ def span(at: Linearization, models: dict[int, LocalModel], max_active: int | Non
         else:
             crowded = batch_max(~every(counts[i] <= _FEW for i in rooms))
             branches = functools.partial(within, most), functools.partial(within, _FEW)
-            (basis, pivots, sizes), finite = jax.lax.cond(crowded, *branches)
+            (basis, pivots, sizes), finite = cond(crowded, *branches)
         subspace = subspace.replace(
             basis=basis, dim=subspace.dim + count(sizes > at.stack.rounding)
         )

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +11,7 @@ from vujax._function.function import Function
 from vujax._function.local_model import LocalModel
 from vujax._function.status import Status, first_failure
 from vujax._jax.compile import compiled
+from vujax._jax.control import fori_loop
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import PyTree, nan_unless
 from vujax._linalg.arrays import divide, dot, epsilon, every, largest, reach
@@ -26,7 +26,7 @@ def farthest(model: LocalModel, w: Array) -> Array:
         return s, largest([s, model.subgradient]) / epsilon(w.dtype) ** 2
 
     # Each turn learns the size of ∂h, so that "far" neither falls short nor overflows.
-    return jax.lax.fori_loop(0, 3, push_out, (model.subgradient, jnp.ones((), w.dtype)))[0]
+    return fori_loop(0, 3, push_out, (model.subgradient, jnp.ones((), w.dtype)))[0]
 
 
 @compiled

@@ -17,7 +17,7 @@ from vujax._function.local_model import LocalModel
 from vujax._function.stack import Stack, stack
 from vujax._function.status import Status
 from vujax._jax.compile import compiled
-from vujax._jax.control import batch_max
+from vujax._jax.control import batch_max, cond
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.pytree import Leaves, Module, Packed, PyTree, static
 from vujax._linalg.arrays import add, count, epsilon, every, largest, probe, reach
@@ -215,7 +215,7 @@ def _describe(
 def _is_regular(manifold: Manifold) -> Array:
     """Independent equations define a manifold. Dependent ones must agree."""
     independent = manifold.regular
-    return independent | jax.lax.cond(
+    return independent | cond(
         batch_max(~independent), lambda: _is_consistent(manifold), lambda: independent
     )
 

@@ -11,6 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from vujax._function.local_model import LocalModel
 from vujax._function.protocol import Outer
 from vujax._geometry.manifold import Manifold, Models, enforced_equations, subtract
+from vujax._jax.control import while_loop
 from vujax._jax.pytree import Leaves, nan_unless
 from vujax._linalg.arrays import (
     add,
@@ -154,7 +155,7 @@ def land(manifold: Manifold, u: Leaves) -> Leaves:
         return point, norm(step), jnp.where(trusted, left, 0)
 
     start = point, jnp.full((), jnp.inf, manifold.layout.dtype), jnp.int32(_MAX_STEPS)
-    return jax.lax.while_loop(lambda state: state[2] > 0, advance, start)[0]
+    return while_loop(lambda state: state[2] > 0, advance, start)[0]
 
 
 def _is_same_piece(h: Outer, model: LocalModel, y: Array, tol: Array) -> Array:

@@ -11,6 +11,7 @@ from vujax._chain_rule.span import within_limit
 from vujax._function.function import Function
 from vujax._function.status import Status, check, first_failure
 from vujax._jax.compile import compiled
+from vujax._jax.control import scan
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Module, PyTree, nan_unless, public_fields
 from vujax._linalg.arrays import dot, epsilon, join, norm, probe, split
@@ -149,7 +150,7 @@ def _min_norm_subgradient(
         centre = gradient + operators.pull(cones * subdifferential.centre)
         return eps**0.35 * (centre - shortest), (shortest, s, found, norm(push))
 
-    _, (both, multipliers, found, pushes) = jax.lax.scan(nearest, 0 * gradient, length=2)
+    _, (both, multipliers, found, pushes) = scan(nearest, 0 * gradient, length=2)
     shortest, s = both[0], multipliers[0]
     failure = first_failure(
         *at.failures(shortest),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._jax.control import batch_max
+from vujax._jax.control import batch_max, fori_loop
 from vujax._jax.pytree import Leaves
 from vujax._linalg.arrays import FEW, add, dot
 
@@ -93,4 +93,4 @@ def orthonormalize(rows: Leaves, nonzero: Array, threshold: float) -> Orthonorma
         jnp.zeros(capacity, jnp.int32),
         jnp.zeros(capacity, rows[0].dtype),
     )
-    return jax.lax.fori_loop(0, batch_max(jnp.minimum(nonzero, capacity)), step, (rows, empty))[1]
+    return fori_loop(0, batch_max(jnp.minimum(nonzero, capacity)), step, (rows, empty))[1]

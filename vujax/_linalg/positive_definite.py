@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.control import fori_loop, while_loop
 from vujax._linalg.arrays import divide, largest
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all in a batch.
@@ -31,7 +32,7 @@ def solve_dense(matrix: Array, rhs: Array) -> Solved:
         return jnp.where(is_pivot[:, None], row[None], table - table[:, i, None] * row[None])
 
     table = jnp.concatenate([matrix, rhs[:, None]], 1)
-    solution = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(rhs)), eliminate, table)[:, -1]
+    solution = fori_loop(jnp.int32(0), jnp.int32(len(rhs)), eliminate, table)[:, -1]
     return Solved(solution, ~jnp.isnan(solution[0]))
 
 
@@ -66,5 +67,5 @@ def conjugate_gradients(
         return _Search(solution, residual, direction, squared, curvature > 0, s.turn + 1)
 
     first = _Search(jnp.zeros_like(rhs), rhs, rhs * inverse, start, jnp.bool(True), jnp.int32(0))
-    last = jax.lax.while_loop(unfinished, step, first)
+    last = while_loop(unfinished, step, first)
     return Solved(size * last.solution, last.definite, divide(last.squared, start))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._jax.control import batch_max
+from vujax._jax.control import batch_max, fori_loop, while_loop
 from vujax._linalg.arrays import divide, row_sums
 
 # Up to this length, comparing all pairs at once beats a loop.
@@ -42,7 +42,7 @@ def _support(y: Array) -> Array:
         return support, batch_max(jnp.any(support != state[0]))
 
     # Michelot's method. Every turn but the last removes an entry, which bounds the loop.
-    return jax.lax.while_loop(lambda state: state[1], shrink, (y > -1, jnp.asarray(True)))[0]
+    return while_loop(lambda state: state[1], shrink, (y > -1, jnp.asarray(True)))[0]
 
 
 def project_simplex(y: Array) -> Array:
@@ -74,7 +74,7 @@ def project_capped_simplex(y: Array, total: Array | int) -> Array:
         return jnp.where(enough, middle, bracket[0]), jnp.where(enough, bracket[1], middle)
 
     start = jnp.int32(0), jnp.int32(corners.size - 1)
-    low, high = jax.lax.fori_loop(0, corners.size.bit_length(), bisect, start)
+    low, high = fori_loop(0, corners.size.bit_length(), bisect, start)
     between = (corners[low] + corners[high]) / 2
     full = y >= between + 1
     free = (y > between) & ~full

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._jax.control import batch_max
+from vujax._jax.control import batch_max, cond
 from vujax._linalg.arrays import divide
 
 Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -68,7 +68,7 @@ def _eigenvalue_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> t
     if order < _LARGE:
         return result, change(order, *tangents)
     branches = functools.partial(change, order), functools.partial(change, few)
-    return result, jax.lax.cond(batch_max(sloped[:-few].any()), *branches, *tangents)
+    return result, cond(batch_max(sloped[:-few].any()), *branches, *tangents)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

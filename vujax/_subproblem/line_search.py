@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import epsilon
 
@@ -55,4 +56,4 @@ def line_search(
 
     one = jnp.ones_like(origin.length)
     start = jnp.bool(False), jnp.int32(0), origin, one, origin, origin._replace(length=one)
-    return jax.lax.while_loop(unfinished, step, start)[2]
+    return while_loop(unfinished, step, start)[2]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.control import while_loop
 from vujax._linalg.arrays import count, epsilon
 from vujax._subproblem.line_search import Sample, line_search
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
@@ -135,4 +136,4 @@ def solve(
             last_turns=last_turns,
         )
 
-    return jax.lax.while_loop(lambda it: it.turns_left > 0, turn, start)
+    return while_loop(lambda it: it.turns_left > 0, turn, start)

@@ -7,10 +7,10 @@ variables costs many products and may change little of it.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import epsilon, largest
 from vujax._subproblem.newton import Iterate, Subproblem
@@ -59,6 +59,6 @@ def descend(
 
     origin = _Position(jnp.zeros_like(start.d), problem.gradient, start.multipliers)
     first = _Descent(origin, length, 0 * length, jnp.bool(False), jnp.int32(_MAX_STEPS))
-    last = jax.lax.while_loop(lambda state: state.steps_left > 0, step, first)
+    last = while_loop(lambda state: state.steps_left > 0, step, first)
     found = start._replace(d=last.at.d, multipliers=last.at.multipliers)
     return select(last.converged | (last.length > 0), found, start), last.converged

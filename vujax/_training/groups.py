@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.control import while_loop
 from vujax._linalg.arrays import divide, rounding
 from vujax._outer.entrywise import clip
 from vujax._outer.euclidean import SumOfNorms
@@ -76,4 +77,4 @@ def _search(h: SumOfNorms, y: Array, steps: Array, box: Box | None) -> tuple[Arr
     low = h.maxima(jnp.abs(inside(y - clip(y, -steps, steps))))
     high = 2 * h.sums(jnp.abs(inside(y)))
     start = low, low, high, jnp.int32(0), jnp.asarray(True)
-    return jax.lax.while_loop(lambda s: s[4] & (s[3] < _MAX_TURNS), turn, start)[:3]
+    return while_loop(lambda s: s[4] & (s[3] < _MAX_TURNS), turn, start)[:3]

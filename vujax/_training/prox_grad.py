@@ -12,6 +12,7 @@ from vujax._function.function import Function
 from vujax._function.linearization import Linearization
 from vujax._function.parameter import parameter
 from vujax._jax.compile import compiled
+from vujax._jax.control import fori_loop
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Leaves, PyTree, nan_unless
 from vujax._linalg.arrays import add, divide, join
@@ -75,7 +76,7 @@ def _solve(
         scaled = Jacobian.dense(blocks, operators.columns, last[0])
         return proximal_multipliers(scaled, blocks.dual, gradient, y, step, start)
 
-    return jax.lax.fori_loop(0, 2, again, (start, jnp.bool(False)))
+    return fori_loop(0, 2, again, (start, jnp.bool(False)))
 
 
 def _first_guess(blocks: Blocks, y: Array, step: Array) -> Array:
