@@ -79,3 +79,39 @@ def test_a_hessian_that_vanishes_at_the_minimiser_gives_no_derivative():
     slope = jax.jit(jax.jacfwd(lambda b: vu.minimize(f, 0.0, b).x))
     assert np.isnan(slope(0.0))
     np.testing.assert_allclose(slope(-4.0), -1 / 12)
+
+
+def test_second_derivatives_in_a_weight_a_bound_and_an_argument():
+    """x = (a − weight, upper, 0), so the value is a quadratic that can be written down."""
+
+    def outcomes(p):
+        weight, upper, a = p
+        loss = vu.smooth(lambda w, a: jnp.sum((w - jnp.array([a, 9, 0.5])) ** 2) / 2)
+        s = vu.minimize(loss + weight * vu.L1Norm() + vu.InBox(None, upper), jnp.ones(3), a * a)
+        return jnp.array([s.value, s.x[0], s.multipliers[1][1] * upper])
+
+    def by_hand(p):
+        weight, upper, a = p
+        value = weight * (a * a + upper) - weight**2 / 2 + (upper - 9) ** 2 / 2
+        return jnp.array([value, a * a - weight, (9 - upper - weight) * upper])
+
+    p = jnp.array([1.0, 5.0, 2.0])
+    expected = jax.jit(jax.hessian(by_hand))(p)
+    np.testing.assert_allclose(jax.jit(jax.hessian(outcomes))(p), expected, atol=1e-8)
+
+
+def test_a_custom_rule_may_close_over_an_argument():
+    def loss(x, a, b):
+        square = jax.custom_jvp(lambda y: a * y * y)
+        square.defjvp(lambda p, t: (square(p[0]), 2 * a * p[0] * t[0]))
+        return square(x) - b * x
+
+    x, slope = jax.value_and_grad(lambda b: vu.minimize(vu.smooth(loss), 1.0, 2.0, b).x)(3.0)
+    np.testing.assert_allclose([x, slope], [3 / 4, 1 / 4])
+
+
+def test_the_derivative_multiplies_at_full_precision():
+    f = vu.compose(vu.Max(), lambda x, b: (np.arange(6.0).reshape(3, 2) @ x - b) ** 2)
+    text = jax.jit(jax.grad(lambda b: vu.minimize(f, jnp.ones(2), b).x[0])).lower(jnp.ones(3))
+    products = [line for line in text.as_text().splitlines() if "dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 from vujax._function.function import Function, require_function
 from vujax._function.protocol import Parts
+from vujax._function.stack import stack
 from vujax._jax.layout import Layout
-from vujax._jax.pytree import Packed, PyTree, static
+from vujax._jax.pytree import Leaves, Packed, PyTree, static
 
 
 class Closed(Function):
@@ -22,12 +24,47 @@ class Closed(Function):
         return self.treedef.unflatten(outputs).unpack()
 
 
-def close(f: Function, x: PyTree, args: tuple) -> Closed:
+class Bound(Function):
+    """f with its arguments, traced anew at each use. Their arrays and its own are in `inputs`."""
+
+    inputs: list
+    treedef: Any = static()
+
+    def parts(self, x: PyTree, *args: Any) -> Parts:
+        f, args = self.treedef.unflatten(self.inputs).unpack()
+        return f.parts(x, *args)._replace(aux=())
+
+
+def _has_custom_rule(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "call_hi"))
+        or any(map(_has_custom_rule, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _rules_hold_tracers(f: Closed, layout: Layout, x: Leaves) -> bool:
+    """JAX traces a custom rule late, so what the rule closes over is not among the inputs."""
+
+    def pulled(f: Closed, x: Leaves) -> Leaves:
+        outputs, pull = jax.vjp(lambda x: ((at := stack(f, layout, (), x)).smooth, at.ys), x)
+        return pull(outputs)[0]
+
+    return _has_custom_rule(f.program) and any(
+        isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(pulled)(f, x).consts
+    )
+
+
+def close(f: Function, x: PyTree, args: tuple) -> Closed | Bound:
     """Like `jax.closure_convert`, which however leaves traced integers in the closure."""
     require_function(f, "f")
     layout = Layout.of(x)
+    leaves = layout.flatten(x)
     trace = jax.make_jaxpr(
         lambda x: Packed.of(f.parts(x, *args)._replace(aux=())), return_shape=True
     )
-    traced, shapes = trace(layout.treedef.unflatten(layout.flatten(x)))
-    return Closed(list(traced.consts), traced.jaxpr, jax.tree.structure(shapes))
+    traced, shapes = trace(layout.treedef.unflatten(leaves))
+    closed = Closed(list(traced.consts), traced.jaxpr, jax.tree.structure(shapes))
+    if _rules_hold_tracers(closed, layout, leaves):
+        return Bound(*jax.tree.flatten(Packed.of((f, args))))
+    return closed

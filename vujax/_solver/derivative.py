@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from vujax._function.status import Status
-from vujax._linalg.arrays import every, largest, probe
+from vujax._linalg.arrays import dot, every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._solver.certificate import Verdict
 from vujax._solver.problem import Derivatives, Problem, linearize
@@ -81,19 +81,18 @@ def _keeps_the_kinks(
     )
 
 
-def _lagrangian(problem: Problem, end: Verdict) -> Array:
-    """Its derivative in the inputs, with x and λ fixed, is that of the least value."""
-    at, blocks = problem.stack(end.x), problem.blocks
-    y = blocks.outputs(at)
-    total = at.smooth + end.multipliers @ y
-    for i, (fixed, s) in enumerate(
-        zip(blocks.split(jax.lax.stop_gradient(y)), blocks.split(end.multipliers), strict=True)
-    ):
-        if (h := blocks.outers[i]).is_indicator:
-            total -= jnp.sum(s * h.prox(fixed + blocks.split(end.steps)[i] * s, 1.0))
-        else:
-            total += h.value(fixed)
-    return total
+def _lagrangian(problem: Problem, end: Verdict, shifted: Array) -> Array:
+    """Its derivative in the inputs, with x and λ fixed, is that of the least value.
+
+    h is taken at the prox of Φ(x) + tλ, which follows a kink or a bound that the inputs move.
+    """
+    at, blocks = problem.evaluate(end.x), problem.blocks
+    on_kink = blocks.map(
+        lambda i, w, t: blocks.outers[i].prox(w, blocks.step(i, t)), shifted, end.steps
+    )
+    pairs = zip(blocks.outers, blocks.split(on_kink), strict=True)
+    total = at.smooth + end.multipliers @ (at.y - on_kink)
+    return sum((h.value(z) for h, z in pairs if not h.is_indicator), total)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -102,6 +101,7 @@ def implicit(build: Build, inputs: list, end: Verdict) -> tuple[Array, Array, Ar
     return end.x, end.multipliers, end.value
 
 
+@jax.default_matmul_precision("highest")
 def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     (inputs, end), given = primals, tangents[0]
     x, multipliers, value = implicit(build, inputs, end)
@@ -122,7 +122,9 @@ def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     at = problem.differentiate(x, multipliers)
     linear, _ = linearize(conditions, now)
     dx, dmultipliers = _respond(problem, at, end, *linear(change))
-    dvalue = linearize(lambda values: (_lagrangian(rebuild(values), end), None), now)[0](change)
+    shifted = problem.evaluate(x).y + end.steps * multipliers
+    slopes = jax.grad(lambda values: _lagrangian(rebuild(values), end, shifted))(now)
+    dvalue = dot(slopes, change).astype(value.dtype)
 
     # One change of the inputs in general position decides for all, also in reverse mode.
     anyhow = probe([jnp.asarray(value) for value in now])

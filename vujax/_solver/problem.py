@@ -11,6 +11,7 @@ from vujax._function.function import Function
 from vujax._function.stack import stack
 from vujax._jax.layout import Layout
 from vujax._linalg.arrays import all_finite, divide, join, norm, probe, require_dense, split
+from vujax._solver.closure import Closed
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
 
@@ -41,7 +42,9 @@ class Derivatives(NamedTuple):
 class Problem:
     def __init__(self, f: Function, layout: Layout, matrix_free: bool | None) -> None:
         self.f, self.layout = f, layout
-        self.stack = jax.jit(lambda x: stack(f, layout, (), split(x, layout.shapes)))
+        self.stack = lambda x: stack(f, layout, (), split(x, layout.shapes))
+        if isinstance(f, Closed):  # JAX cannot differentiate a `jit` whose rules hold tracers
+            self.stack = jax.jit(self.stack)
         anywhere = self.stack(jnp.zeros(layout.size, layout.dtype))  # for what x does not change
         self.blocks = Blocks(anywhere, layout.shapes)
         self.eps = anywhere.rounding**1.25  # of the coarsest dtype that Φ returns
