@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Collection, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vujax._jax.control import batch_max
+from vujax._jax import control
+from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import epsilon, probe, rounding
 from vujax._tracing import sites, weights
 from vujax._tracing.gaps import Point, gap
@@ -21,7 +21,9 @@ _ENTRYWISE = SMOOTH_ENTRYWISE | {"abs", "sqrt", "pow", "convert_element_type"}
 
 def if_any(flags: Array, check: Callable[[], Array], otherwise: Array) -> Array:
     """Run a costly check only if a flag is set, under `vmap` too."""
-    return lax.cond(batch_max(flags.any().astype(jnp.int32)) > 0, check, lambda: otherwise)
+    return control.cond(
+        control.batch_max(flags.any().astype(jnp.int32)) > 0, check, lambda: otherwise
+    )
 
 
 def active(
@@ -146,8 +148,9 @@ def _within(node: Node, values: Values) -> Array:
     if node.op == "cond":
 
         def branch(i: int) -> Callable[[], Array]:
-            return lambda: jnp.concatenate(
-                [*quiet[:i], _run(bodies[i], inputs[1:], 0)[1], *quiet[i + 1 :]]
+            return lambda: vary_like(
+                jnp.concatenate([*quiet[:i], _run(bodies[i], inputs[1:], 0)[1], *quiet[i + 1 :]]),
+                inputs,
             )
 
         return lax.switch(inputs[0], [branch(i) for i in range(len(bodies))])
@@ -159,7 +162,7 @@ def _within(node: Node, values: Values) -> Array:
             return (carry, state[1] | flags), None
 
         state, xs = (inputs[start : start + carries], quiet[0]), inputs[start + carries :]
-        return lax.scan(turn, state, xs, node.params["length"], node.params["reverse"])[0][1]
+        return control.scan(turn, state, xs, node.params["length"], node.params["reverse"])[0][1]
     if node.op == "while":
         tests, steps = node.params["cond_nconsts"], node.params["body_nconsts"]
 
@@ -173,7 +176,7 @@ def _within(node: Node, values: Values) -> Array:
             return test(carry, state[2], flags)
 
         first = test(inputs[tests + steps :], jnp.concatenate(quiet), quiet[1])
-        return jax.lax.while_loop(lambda state: state[0], step, first)[2]
+        return control.while_loop(lambda state: state[0], step, first)[2]
     closed_over = inputs[: node.params["const_lengths"].matvec]
     solution = values.many(node.results[: len(bodies[0].inputs) - len(closed_over)])
     return _run(bodies[0], [*closed_over, *solution], 0)[1]

@@ -19,8 +19,14 @@ DEPTH = 10
 def is_reshape(node: Node) -> bool:
     """Whether the node has the entries of its input, in their order."""
     if node.op == "broadcast_in_dim":
-        return node.size == node.inputs[0].size
+        return node.size == node.inputs[0].size and _keeps_order(node)
     return node.op == "squeeze" or (node.op == "reshape" and node.params["dimensions"] is None)
+
+
+def _keeps_order(broadcast: Node) -> bool:
+    """A `broadcast_in_dim` may also transpose."""
+    axes = list(broadcast.params["broadcast_dimensions"])
+    return axes == sorted(axes)
 
 
 def uniform(node: Node) -> Node:
@@ -36,7 +42,7 @@ def uniform(node: Node) -> Node:
 def _unbroadcast(node: Node) -> Node:
     """The least array of the node's rank that broadcasts to it, however that was spelled."""
     source, axes = node, tuple(range(len(node.shape)))
-    while source.op == "broadcast_in_dim":
+    while source.op == "broadcast_in_dim" and _keeps_order(source):
         axes = tuple(axes[axis] for axis in source.params["broadcast_dimensions"])
         source = source.inputs[0]
     lengths = dict(zip(axes, source.shape, strict=True))

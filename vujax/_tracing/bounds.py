@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vujax._tracing.equations import is_reference
 from vujax._tracing.primitives import MOVING, SUMMING
 
 Interval = tuple[float, float]
@@ -23,11 +24,16 @@ _LARGEST_SCANNED = 2**22
 
 def readable(value: Any) -> np.ndarray | None:
     """A constant's entries, if they are real, at hand and not too many."""
-    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+    if isinstance(value, jax.core.Tracer) or is_reference(jax.typeof(value)):
+        return None
+    if not getattr(value, "is_fully_addressable", True):
         return None
     dtype = jax.typeof(value).dtype
     is_real = any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool))
-    return np.asarray(value, dtype) if is_real and 0 < np.size(value) <= _LARGEST_SCANNED else None
+    if not (is_real and 0 < np.size(value) <= _LARGEST_SCANNED):
+        return None
+    with jax.transfer_guard("allow"):
+        return np.asarray(value, dtype)
 
 
 def of_constant(entries: np.ndarray) -> Interval:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -11,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import source_info_util
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal, Var
 
-from vujax._tracing import bounds
-from vujax._tracing.primitives import INLINED, SMOOTH_FUNCTIONS, SUPPORTED, WRAPPING
+from vujax._tracing import bounds, closures, entrywise, rules, smooth_functions
+from vujax._tracing.equations import binder, body_of, is_reference, name_of, opened
+from vujax._tracing.primitives import CUSTOM_RULES, INLINED, SMOOTH, SUPPORTED, WRAPPING
 from vujax._tracing.source import name_in_jax, unsupported
 
 
@@ -37,6 +38,7 @@ class Node:
     results: list[Node]  # of the same operation, this node among them
     index: int
     twin: Node | None = None  # the same value from the body of a `WRAPPING` call
+    equals_twin: Callable[[], bool] = lambda: True  # in its derivatives too; costly to find out
     bodies: list[Any] | None = None  # of a `LOOPING` call, once they have been read
 
     @property
@@ -67,8 +69,8 @@ class Node:
 
     @property
     def bare(self) -> Node:
-        """The node without the calls that wrap it."""
-        return self if self.twin is None else self.twin.bare
+        """The node without the calls that wrap it, down to one whose rule must be kept."""
+        return self.twin.bare if self.twin is not None and self.equals_twin() else self
 
     def compute(self, *values: Any) -> Array:
         return self.run(*values)[self.index]
@@ -87,9 +89,12 @@ class Graph:
         self.inputs: list[Node] = []
         self.effects: list[Node] = []
         self.squared: list[Node] = []  # kinks that `respell` found to be squared
-        self.dropped = 0  # how often `respell` has found a kink to be none
+        # How often a node has got better derivatives than the code as written, such as a kink
+        # that is none. A call around it must then give way to its body.
+        self.rewritten = 0
         self.source: Any = None  # of the nodes that are being added
         self._count = 0
+        self._variables: dict[Any, Node] = {}  # of all jaxprs so far
         self._known: dict[Any, list[Node]] = {}
 
     def add(
@@ -137,66 +142,126 @@ class Graph:
     def inline(self, jaxpr: Any, inputs: Sequence[Node], keep_source: bool = False) -> list[Node]:
         """Add the equations of a jaxpr, open or closed, and return its outputs."""
         consts = [self.constant(value) for value in getattr(jaxpr, "consts", ())]
-        jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+        jaxpr = opened(jaxpr)
         nodes = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
         def read(atom: Any) -> Node:
             return self.constant(atom.val) if isinstance(atom, Literal) else nodes[atom]
 
         source = self.source
+        self._variables.update(nodes)
         for eqn in jaxpr.eqns:
             self.source = source if keep_source else eqn.source_info.traceback
             results = self._equation(eqn, list(map(read, eqn.invars)), keep_source)
             nodes.update(zip(eqn.outvars, results, strict=False))
+            self._variables.update(zip(eqn.outvars, results, strict=False))
         self.source = source
         return list(map(read, jaxpr.outvars))
 
     def _equation(self, eqn: Any, inputs: list[Node], keep_source: bool) -> list[Node]:
-        op, varies = eqn.primitive.name, any(a.varies for a in inputs)
-        if eqn.effects and varies and op not in SUPPORTED:
+        op, varies = name_of(eqn), any(a.varies for a in inputs)
+        has_state = _touches_reference(eqn) and op not in INLINED
+        if varies and (has_state or (eqn.effects and op not in SUPPORTED)):
             raise unsupported(op, self.source)  # it may pass x on where the graph has no edge
-        twins: Sequence[Node] = ()
+        if varies and (op not in SMOOTH or op == "select_n") and smooth_functions.is_inside(eqn):
+            return self._smooth_step(eqn, inputs)
+        if op in CUSTOM_RULES:
+            return self._custom_call(eqn, inputs, keep_source)
         if op in INLINED or (op in WRAPPING and varies):
-            body = _body(eqn)
-            name = name_in_jax(body)
-            if name in SMOOTH_FUNCTIONS:
-                op = "smooth_call"
-            elif name == "signbit":  # its body reads bits
-                op = name
-            elif name == "hypot" and len(eqn.outvars) == 1 and all(a.is_real for a in inputs):
-                return [apply(lambda a, b: jnp.sqrt(a * a + b * b), *inputs)]
-            else:
-                # JAX keeps its own functions' jaxprs, with the lines of whoever called them first.
-                is_jax, dropped = name is not None or op == "call_hi_primitive", self.dropped
-                twins = self.inline(body, inputs, keep_source or is_jax)
-                # Run as written, a kink that is none would still spoil the derivatives.
-                if op in INLINED or eqn.effects or self.dropped > dropped:
-                    return list(twins)
+            return self._call(eqn, inputs, keep_source)
+        return self._emit("signbit" if smooth_functions.is_signbit(eqn) else op, eqn, inputs)
+
+    def _emit(
+        self, op: str, eqn: Any, inputs: Sequence[Node], run: Callable | None = None
+    ) -> list[Node]:
         avals = [var.aval for var in eqn.outvars] or [None]
-        key = object() if eqn.effects else None
-        results = self.add(op, inputs, eqn.params, _binder(eqn, self.source), avals, key)
-        for result, twin in zip(results, twins, strict=False):
-            result.twin = twin
-        if eqn.effects:
+        acts = bool(eqn.effects) or _touches_reference(eqn)
+        key = object() if acts else (eqn.primitive, *eqn.params.items())
+        results = self.add(op, inputs, eqn.params, run or binder(eqn, self.source), avals, key)
+        if acts:
             self.effects.append(results[0])
         return [self.respell(result) for result in results]
 
+    def _smooth_step(self, eqn: Any, inputs: list[Node]) -> list[Node]:
+        if (function := smooth_functions.one_sided(eqn)) is not None:
+            self.rewritten += 1
+            return [operation("smooth_call", function, *inputs, one_sided=name_of(eqn))]
+        results = self._emit("smooth_call", eqn, inputs)
+        if smooth_functions.gives_a_sign(eqn):
+            results[0] = operation("signbit", lambda sign: sign, results[0])
+        return results
 
-def _body(eqn: Any) -> Any:
-    if eqn.primitive.name == "call_hi_primitive":  # a call to a Python object
-        avals = (var.aval for var in eqn.invars)
-        return jax.make_jaxpr(lambda *a: eqn.primitive.to_lojax(*a, **eqn.params))(*avals)
-    named = (eqn.params[name] for name in ("call_jaxpr", "call", "jaxpr") if name in eqn.params)
-    return next(named, None) or next(iter(jaxprs_in_params(eqn.params)))
+    def _body(self, eqn: Any, inputs: list[Node], keep_source: bool) -> list[Node]:
+        # JAX keeps its own functions' jaxprs, with the lines of whoever called them first.
+        body = body_of(eqn)
+        is_jax = name_in_jax(body) is not None or name_of(eqn) == "call_hi_primitive"
+        return self.inline(body, inputs, keep_source or is_jax)
+
+    def _call(self, eqn: Any, inputs: list[Node], keep_source: bool) -> list[Node]:
+        op, rewritten = name_of(eqn), self.rewritten
+        if op == "jit" and (norm := _hypot(eqn, inputs)) is not None:
+            return [norm]
+        twins = self._body(eqn, inputs, keep_source)
+        if op in INLINED or eqn.effects or self.rewritten > rewritten:
+            return twins
+        results = self._emit(op, eqn, inputs)
+        for result, twin in zip(results, twins, strict=False):
+            result.twin = twin
+            if op == "call_hi_primitive":  # Its rules are methods, which are not read.
+                result.equals_twin = lambda: False
+        return results
+
+    def _custom_call(self, eqn: Any, inputs: list[Node], keep_source: bool) -> list[Node]:
+        op, rewritten, effects = name_of(eqn), self.rewritten, len(self.effects)
+        twins = self._body(eqn, inputs, keep_source) if any(a.varies for a in inputs) else []
+        if twins and smooth_functions.has_wrong_rule(opened(body_of(eqn))):
+            self.rewritten += 1
+            return twins
+        del self.effects[effects:]  # The call itself has them.
+        is_rewritten, call = self.rewritten > rewritten, rules.Call.of(eqn, self.source)
+        rule = call.rule()
+        if captured := [a for a in getattr(rule, "consts", ()) if self._node_of(a)]:
+            call = closures.close(call, captured)
+            inputs = [*filter(None, map(self._node_of, captured)), *inputs]
+            self.rewritten += 1
+        known = [a.varies for a in inputs], [a.number for a in inputs]
+        is_redundant = functools.cache(lambda: rules.is_redundant(call, rule, *known))
+        if is_rewritten and is_redundant():
+            return twins
+        results = self._emit(op, eqn, inputs, call.run)
+        for result, twin in zip(results, twins, strict=False):
+            result.twin, result.equals_twin = twin, is_redundant
+        return results
+
+    def _node_of(self, value: Any) -> Node | None:
+        """The node for which a tracer stood while the function was traced."""
+        atom = getattr(value, "val", None) if isinstance(value, jax.core.Tracer) else None
+        if isinstance(atom, Literal):
+            return self.constant(atom.val)
+        return self._variables.get(atom) if isinstance(atom, Var) else None
 
 
-def _binder(eqn: Any, source: Any) -> Callable[..., Sequence]:
-    def run(*values: Any) -> Sequence:
-        with source_info_util.user_context(source), eqn.ctx.manager:
-            result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-        return (result or [None]) if eqn.primitive.multiple_results else [result]
+def _touches_reference(eqn: Any) -> bool:
+    return any(is_reference(atom.aval) for atom in (*eqn.invars, *eqn.outvars))
 
-    return run
+
+def _hypot(eqn: Any, inputs: list[Node]) -> Node | None:
+    """The call as a root of squares, if it computes `jnp.hypot`."""
+    body = body_of(eqn)
+    if name_in_jax(body) != "hypot" or len(inputs) != 2 or not any(a.varies for a in inputs):
+        return None
+    if (placements := entrywise.match(body, jnp.hypot)) is None:
+        return None
+    result = eqn.outvars[0].aval
+
+    def root(*operands: Array) -> Array:
+        a, b = (
+            entrywise.place(operand.astype(result.dtype), placement, result.shape)
+            for operand, placement in zip(operands, placements, strict=True)
+        )
+        return jnp.sqrt(a * a + b * b)
+
+    return apply(root, *inputs)
 
 
 def apply(function: Callable[..., Array], *inputs: Node) -> Node:

@@ -67,7 +67,8 @@ KINKED = _names("""
 
 INLINED = _names("jit call closed_call eval_jaxpr composite")
 # They run as they are, to keep their rules for derivatives, and their body shows their kinks.
-WRAPPING = _names("custom_jvp_call custom_vjp_call custom_vmap_call remat2 call_hi_primitive")
+CUSTOM_RULES = _names("custom_jvp_call custom_vjp_call")
+WRAPPING = CUSTOM_RULES | _names("custom_vmap_call remat2 call_hi_primitive")
 LOOPING = _names("scan while cond custom_linear_solve")
 
 # Their kinks cannot be seen or located.
@@ -88,9 +89,3 @@ REFUSED = _names("""
 """)
 
 SUPPORTED = SMOOTH | INERT | JUMPING | KINKED | INLINED | WRAPPING | LOOPING
-
-# Functions of JAX itself that are smooth, though they branch for the sake of accuracy.
-SMOOTH_FUNCTIONS = _names("""
-    logaddexp logaddexp2 _logaddexp _logaddexp2 _logsumexp_impl _softmax log1mexp squareplus sinc
-    det slogdet expm log_ndtr _ndtr _ndtri _erfcx _logit _betaln _i0 i0_impl
-""")

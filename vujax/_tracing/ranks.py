@@ -54,20 +54,25 @@ def _window(node: Node) -> Window | None:
     return None
 
 
-def _matrix(eigh: Node) -> Node:
-    """A matrix whose symmetric part has these eigenvalues."""
+def _symmetrised(eigh: Node) -> Node | None:
+    """The a of which the input is (a + aᵀ) / 2."""
     factor, total = algebra.unscaled(eigh.inputs[0])
-    if factor == 0.5 and total.op == "add":
+    if factor == 0.5 and total.op == "add" and total.inputs[0].shape == total.shape:
         for a, b in (total.inputs, total.inputs[::-1]):
             swap = (*range(len(a.shape) - 2), len(a.shape) - 1, len(a.shape) - 2)
             if b.op == "transpose" and b.inputs[0] is a and tuple(b.params["permutation"]) == swap:
                 return a
+    return None
+
+
+def _matrix(eigh: Node) -> Node:
+    """A matrix whose symmetric part has these eigenvalues."""
 
     def mirror(a: Array) -> Array:
         lower = a if eigh.params["lower"] else a.mT
         return jnp.tril(lower) + jnp.tril(lower, -1).mT
 
-    return apply(mirror, eigh.inputs[0])
+    return _symmetrised(eigh) or apply(mirror, eigh.inputs[0])
 
 
 def _spectral(matrix: Node, of: str, summed: bool = False) -> Node:
@@ -121,7 +126,7 @@ def _of_magnitudes(y: Node, axes: tuple[int, ...], summed: bool) -> Node | None:
 
 
 def _is_symmetrised(window: Window) -> bool:
-    return _matrix(window.source).order < window.source.order
+    return _symmetrised(window.source) is not None
 
 
 def end(node: Node) -> Node | None:

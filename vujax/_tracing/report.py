@@ -113,12 +113,13 @@ def find_kinks(fun: Callable, x: PyTree, *args: Any) -> list[Kink]:
         fun = jax.tree_util.Partial(_without_aux, cast(Reader, fun.inner).fun)
     elif isinstance(fun, Function):
         fun = jax.tree_util.Partial(_inner_functions, fun)
-    found = _find(as_pytree(fun), x, args)
+    with jax.disable_jit(False):  # A function can only be read as a whole.
+        found = _find(as_pytree(fun), x, args)
     if isinstance(found.active, jax.core.Tracer):
         raise TypeError("find_kinks needs concrete values. Call it outside jit, vmap and grad.")
     merged: dict[int, Kink] = {}
     for (number, name, role, file, line), flag in zip(
-        found.entries, found.active.tolist(), strict=True
+        found.entries, jax.device_get(found.active).tolist(), strict=True
     ):
         flag |= number in merged and merged[number].active
         merged[number] = Kink(name, role, flag, file, line, linecache.getline(file, line).strip())

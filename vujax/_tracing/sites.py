@@ -177,7 +177,7 @@ def _body(node: Node, jaxpr: Any, varies: Sequence[bool]) -> Body:
 
 def _loop_body(node: Node, jaxpr: Any, varies: list[bool], start: int, carries: int) -> Body:
     """A carry depends on x if it does so at the start or after any step."""
-    while True:
+    while True:  # Each turn marks another carry.
         body, before = _body(node, jaxpr, varies), list(varies)
         for i, output in enumerate(body.outputs[:carries]):
             varies[start + i] |= output.varies

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_JAX_SOURCES = _JAX + "_src" + os.sep
 _OURS = (_JAX, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 _LIBRARIES = (*_OURS, *(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib")))
 
@@ -47,8 +48,20 @@ def locate(traceback: Any) -> tuple[str, int]:
     return "<unknown>", 0
 
 
+def callers_in_jax(eqn: Any) -> list[tuple[str, str]]:
+    """The file and the name of JAX's functions that made an equation, up to the first of others."""
+    traceback, callers = eqn.source_info.traceback, []
+    for code in [] if traceback is None else traceback.raw_frames()[0]:
+        # Beyond the start of the trace lies whoever first called a function that JAX has cached.
+        if not code.co_filename.startswith(_JAX) or code.co_name.startswith("trace_to_jaxpr"):
+            break
+        file = code.co_filename.removeprefix(_JAX_SOURCES).replace(os.sep, "/")
+        callers.append((file, code.co_name))
+    return callers
+
+
 def name_in_jax(jaxpr: Any) -> str | None:
-    """The name of the function that gave this jaxpr, if JAX itself defines it."""
+    """The name of the function that gave this jaxpr, if JAX defines it. It is only a hint."""
     definition = getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_src_info or ""
     name, _, place = definition.partition(" at ")
     return name if place.startswith(_JAX) else None

@@ -24,7 +24,7 @@ def respell(node: Node, drop: bool = True) -> Node:
     if node.varies and node.is_real:
         for rule in _RULES.get(node.op, ()):
             if (drop or rule not in _DROPPING) and (equal := rule(node)) is not None:
-                node.graph.dropped += rule in _DROPPING
+                node.graph.rewritten += rule in _DROPPING
                 return _shaped(equal, node)
     return node
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax import control
 from vujax._tracing import algebra, sites, terms, weights
 from vujax._tracing.graph import Node, ancestors, apply, operation, scalar
 from vujax._tracing.terms import Ramp, Term
@@ -24,7 +25,7 @@ class Split(NamedTuple):
 def split(output: Node) -> Split:
     """Find the terms. A kink that lies where an inner one does may cancel, so it is no term."""
     barred: set[Node] = set()
-    while True:
+    while True:  # Each turn bars another of the finitely many kinks.
         found, kinks = _split(output, barred)
         inner = [(node, _switch(node)) for node in found.inner]
         shared = {
@@ -44,10 +45,19 @@ def _switch(node: Node) -> algebra.Affine:
     return {}
 
 
-def _linear_inputs(node: Node) -> list[Node]:
+def _affine_inputs(node: Node) -> list[Node]:
+    """The inputs in which the node's value is affine."""
     if node.twin is not None:
         return [node.twin]
     return [a for a in node.inputs if a.varies] if weights.is_linear(node) else []
+
+
+def _linear_inputs(node: Node) -> list[Node]:
+    """The same, but not through a custom rule that must be kept."""
+    if node.twin is not None:
+        wraps_kink = any(map(terms.curvature, ancestors([node], _affine_inputs)))
+        return [node.twin] if wraps_kink and node.equals_twin() else []
+    return _affine_inputs(node)
 
 
 def _split(output: Node, barred: set[Node]) -> tuple[Split, list[Node]]:
@@ -112,7 +122,7 @@ def _only_where(wanted: Node, node: Node) -> Node:
             entries = on.reshape(on.shape + (1,) * (y.ndim - on.ndim))
             y = jnp.where(entries, y, jax.lax.stop_gradient(y))
             zeros = jnp.zeros(plain.shape, plain.dtype)
-            return jax.lax.cond(on.any(), plain.compute, lambda _: zeros, y)
+            return control.cond(on.any(), plain.compute, lambda _: zeros, y)
 
         node = operation(node.op, guarded, node.inputs[0], wanted, **node.params)
     return apply(lambda on, value: jnp.where(on, value, 0), wanted, node)

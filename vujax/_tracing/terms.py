@@ -132,7 +132,8 @@ def _finite_if_unused(y: Node, weight: Node) -> Node:
 
 def _selected(node: Node) -> list[Node]:
     if node.op == "gather" and not node.inputs[1].varies:
-        return [node.inputs[0]]
+        fill = node.params["fill_value"]  # It is no entry of x, so it would be lost.
+        return [node.inputs[0]] if fill is None or fill == 0 or np.isnan(fill) else []
     return list(node.inputs) if node.op in SELECTING or weights.keeps_entries(node) else []
 
 

@@ -11,8 +11,10 @@ from jax import Array
 from vujax._function.compose import Composite, CompositeWithAux
 from vujax._function.function import Function
 from vujax._function.protocol import Parts
+from vujax._jax.compile import compiled
 from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, is_data
 from vujax._tracing import activity, sites
+from vujax._tracing.findings import findings
 from vujax._tracing.graph import Node, Values, apply
 from vujax._tracing.program import Program, roots
 from vujax._tracing.source import locate
@@ -26,8 +28,9 @@ class Reader(Module):
     fun: Callable
 
     def __call__(self, x: PyTree, *args: Any) -> Parts | tuple[Parts, PyTree]:
-        (parts, summary), *aux = _read(Packed.of((self.fun, x, args))).unpack()
-        _findings(jax.tree.structure(self))[:] = summary
+        with jax.disable_jit(False):  # A function can only be read as a whole.
+            (parts, summary), *aux = _read(self.fun, x, args).unpack()
+        findings(self.fun)[:] = summary
         # A term is a mask only if it gets the very objects that are the leaves of x.
         leaves = list(filter(is_data, jax.tree.leaves(x)))
         terms = tuple(
@@ -40,14 +43,8 @@ class Reader(Module):
     def __repr__(self) -> str:
         fun = getattr(self.fun, "function", self.fun)
         name = f"trace({getattr(fun, '__name__', type(fun).__name__)})"
-        lines = _findings(jax.tree.structure(self))
+        lines = findings(self.fun)
         return "\n".join([f"{name} =", *lines]) if lines else f"{name}, not yet called"
-
-
-@functools.lru_cache(maxsize=1024)
-def _findings(structure: Any) -> list[str]:
-    """What was last found in a function. Compiled code sees copies, so a field would not do."""
-    return []
 
 
 class Found(Function):
@@ -71,13 +68,13 @@ class TracedWithAux(CompositeWithAux):
     __repr__ = Traced.__repr__
 
 
-@jax.jit
-def _read(packed: Packed) -> Packed:
+@compiled
+def _read(fun: Callable, x: PyTree, args: tuple) -> Packed:
     """The parts and a summary, then any aux. In the terms, a leaf of x is given by its number.
 
     Under `jit`, a function is read once for each shape of its arguments.
     """
-    program = Program(*packed.unpack())
+    program = Program(fun, x, args)
     result, numbers = program.result, {leaf: i for i, leaf in enumerate(program.names)}
     output, *aux = result if isinstance(result, tuple | list) and len(result) == 2 else [result]
 
