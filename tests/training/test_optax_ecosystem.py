@@ -17,7 +17,7 @@ from flax.training.train_state import TrainState
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import vujax as vu
-from vujax.optax import adam, proximal, sgd
+from vujax.optax import adam, adamw, proximal, sgd
 
 TARGET = {"b": np.float32([0.3, -2.0]), "w": np.float32([2.0, 0.3, -0.5])}
 SOLUTION = {"b": TARGET["b"], "w": np.float32([1.0, 0.0, 0.0])}
@@ -154,6 +154,7 @@ def test_equinox(kept):
 
 STORED = {
     "adam": adam(DECAY, L1, strength=optax.linear_schedule(0, 1, 30)),
+    "adamw": adamw(DECAY, L1, 0.1, strength=optax.linear_schedule(0, 1, 30)),
     "sgd": sgd(DECAY, L1, strength=optax.linear_schedule(0, 1, 30)),
     "momentum": sgd(DECAY, L1, 0.9, strength=optax.linear_schedule(0, 1, 30)),
 }

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from vujax._chain_rule.subspace import Subspace
-from vujax._function.status import check
+from vujax._function.status import check, public_fields
 from vujax._jax.compile import compiled
 from vujax._jax.layout import Layout, as_arrays
-from vujax._jax.pytree import Module, PyTree, nan_unless, public_fields, static
+from vujax._jax.pytree import Module, PyTree, nan_unless, static
 from vujax._linalg.arrays import join, require_dense, split
 
 

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,13 +12,14 @@ from jax import Array
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.span import Span, span
 from vujax._function.auxiliary import exposing_aux, only_aux
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import LocalModel
 from vujax._function.status import Status, first_failure
-from vujax._jax.compile import compiled
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Leaves, PyTree, nan_unless
+from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import add, all_finite
 
 
@@ -32,6 +34,10 @@ class Local(Linearization):
         self.tols = jax.lax.stop_gradient(self.tolerances(tol))
         blocks = enumerate(zip(at.outers, at.ys, self.tols, strict=True))
         self.models = {i: h.local_model(jax.lax.stop_gradient(y), t) for i, (h, y, t) in blocks}
+        for i, model in self.models.items():
+            what = f"The subgradient in the local model of block {i} must be shaped like y."
+            chex.assert_shape(model.subgradient, at.ys[i].shape, custom_message=what)
+        self.models = vary_like(self.models, self.x)
         self.constraints = {i: m for i, m in self.models.items() if at.outers[i].is_indicator}
 
     def failures(self, *derivatives: Any) -> list[tuple[Array, Status]]:
@@ -92,7 +98,7 @@ def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
     return result, v
 
 
-@compiled
+@compiled_at_point
 def _decompose(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Decomposition:
@@ -126,7 +132,7 @@ def decompose(
     return _decompose(f, as_arrays(x), args, tol, max_active)
 
 
-@compiled
+@compiled_at_point
 def _value_and_u_grad(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> tuple[Array, tuple, PyTree]:

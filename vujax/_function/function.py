@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.entry import expose_nans
 from vujax._function.parameter import parameter
 from vujax._function.protocol import HasParts, Parts
 from vujax._function.value import value_at
 from vujax._jax.compile import compiled
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import PyTree, is_data
+from vujax._jax.settings import full_precision, is_hunting, unchecked
 from vujax._jax.sharding import explicit_mesh
 
 
@@ -32,8 +34,11 @@ class Function(HasParts):
     __array_ufunc__ = None  # makes NumPy hand `weight * f` over to `__rmul__`
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
-        evaluate = value_at if explicit_mesh((x, args)) is None else _compiled_value
-        return evaluate(self, as_arrays(x), args)
+        x = as_arrays(x)
+        if is_hunting():
+            expose_nans(self, x, args, slopes=False)
+        evaluate = _plain_value if explicit_mesh((x, args)) is None else _compiled_value
+        return evaluate(self, x, args)
 
     def __add__(self, other: Function | Array | float) -> Function:
         if is_data(other) or isinstance(other, int):
@@ -64,6 +69,7 @@ class Function(HasParts):
         return self * (1 / divisor)
 
 
+_plain_value = unchecked(full_precision(value_at))
 _compiled_value = compiled(value_at)
 _NOT_CONVEX = "A negative weight makes a kink concave. For a smooth term, negate inside vu.smooth."
 

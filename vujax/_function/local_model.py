@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.pytree import Module
+from vujax._jax.settings import full_precision, precise_methods
 from vujax._linalg.arrays import count, require_dense, rounding
 
 
@@ -36,6 +37,10 @@ class LocalModel(Module):
     active: Array
     margin: Array
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        precise_methods(cls)
+
     @property
     def is_coordinatewise(self) -> bool:
         """Whether `equations` is y minus a constant, so that `enforced` is a mask for V."""
@@ -56,6 +61,7 @@ class LocalModel(Module):
         """
         return jnp.sum(jnp.where(jnp.isneginf(y), 0, s * y))
 
+    @full_precision
     def project_v(self, w: Array) -> Array:
         """The orthogonal projection of w on V. The default holds for linear equations."""
         require_dense((self.enforced.size, w.size), "The normals", "Override project_v.")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.forwarding import forwarding
 from vujax._function.function import Function
 from vujax._function.local_model import LocalModel, at_least_rounding
 from vujax._function.protocol import Outer, Parts
@@ -81,19 +82,15 @@ class Indicator(OuterFunction):
         return jnp.where(inside, 0, jnp.inf).astype(y.dtype)
 
 
+@forwarding(Outer, "outer")
 class Weighted(OuterFunction):
-    """weight · h. Zero removes the kinks of a finite h, and leaves a constraint in force."""
+    """weight · h. Zero removes the kinks of a finite h, and leaves a constraint in force.
+
+    It defines only the hooks that depend on the weight. All others are those of h.
+    """
 
     weight: Array | float
     outer: Outer
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.outer.is_indicator
-
-    @property
-    def is_entrywise(self) -> bool:
-        return self.outer.is_entrywise
 
     def value(self, y: Array) -> Array:
         return self.outer.value(y) * (1 if self.is_indicator else self.weight)
@@ -117,33 +114,19 @@ class Weighted(OuterFunction):
         flags = model.enforced & on, model.active & on
         return WeightedModel(weight * model.subgradient, *flags, margin, weight, model)
 
-    def check_shape(self, shape: tuple[int, ...]) -> None:
-        self.outer.check_shape(shape)
-
     def is_valid(self) -> Array | bool:
         return (self.weight >= 0) & self.outer.is_valid()
-
-    def contains(self, y: Array, tol: Array) -> Array | bool:
-        return self.outer.contains(y, tol)
 
     def blocks(self, y: PyTree) -> list[tuple[Outer, list]]:
         return [(Weighted(self.weight, h), leaves) for h, leaves in self.outer.blocks(y)]
 
 
+@forwarding(LocalModel, "model")
 class WeightedModel(LocalModel):
+    """The model of weight · h. It defines only the members that depend on the weight."""
+
     weight: Array
     model: LocalModel
-
-    @property
-    def is_coordinatewise(self) -> bool:
-        return self.model.is_coordinatewise
-
-    @property
-    def point(self) -> Array:
-        return self.model.point
-
-    def equations(self, y: Array) -> Array:
-        return self.model.equations(y)
 
     def project(self, s: Array) -> Array:
         return self.weight * self.model.project(divide(s, self.weight))
@@ -160,12 +143,3 @@ class WeightedModel(LocalModel):
 
     def multiplicity(self) -> Array:
         return jnp.where(self.weight > 0, self.model.multiplicity(), 0)
-
-    def capacity(self, max_active: int) -> int:
-        return self.model.capacity(max_active)
-
-    def conditioning(self) -> Array | None:
-        return self.model.conditioning()
-
-    def subtracted(self, normal: Array) -> Array | None:
-        return self.model.subtracted(normal)

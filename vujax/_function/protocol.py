@@ -9,10 +9,15 @@ from jax import Array
 
 from vujax._function.local_model import LocalModel
 from vujax._jax.pytree import Module, PyTree
+from vujax._jax.settings import precise_methods
 
 
 class Outer(Module):
     """The hooks of an outer function. `OuterFunction` adds the algebra of a `Function`."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        precise_methods(cls)
 
     @property
     def is_indicator(self) -> bool:

@@ -17,6 +17,7 @@ from jax import Array
 from vujax._function.protocol import HasParts, Outer
 from vujax._jax.layout import Layout
 from vujax._jax.pytree import Leaves, Module, PyTree, is_data, static
+from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, every, join, rounding, split
 
 
@@ -79,7 +80,10 @@ class Stack(Module):
 
 
 def stack(f: HasParts, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
-    """Evaluate the parts of f at the point with these leaves."""
+    """Evaluate the parts of f at the point with these leaves.
+
+    A pick is known by identity, so each leaf must be an object of its own, as a tracer is.
+    """
     if isinstance(f, type) or not hasattr(f, "parts"):
         raise TypeError(
             f"Expected a vujax function, got {f!r}. Build one with vu.compose, vu.smooth or an "
@@ -116,6 +120,5 @@ def stack(f: HasParts, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
             outers.append(jax.tree.map(cast_parameter, outer))
             picks.append(Pick(indices) if is_pick else None)
     inner_kink = jnp.asarray(parts.inner_kink)
-    return Stack(
-        cast(parts.smooth), ys, outers, inner_kink, parts.aux, tuple(picks), tuple(terms), noise
-    )
+    smooth, ys = vary_like((cast(parts.smooth), ys), leaves)
+    return Stack(smooth, ys, outers, inner_kink, parts.aux, tuple(picks), tuple(terms), noise)

@@ -1,10 +1,13 @@
 """What can go wrong at a point, and what to do about it."""
 
 import enum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from vujax._jax.pytree import Module, is_data
 
 
 class Status(enum.IntEnum):
@@ -99,3 +102,25 @@ def check(status: jax.Array) -> None:
         lines.append(f"{cause.name}{place}: {cause.message}")
     if lines:
         raise ValueError("\n".join(lines))
+
+
+def _by_name(status: Any) -> str:
+    """The name of one status, or the count of each in a batch."""
+    if isinstance(status, jax.core.Tracer) or not is_data(status):
+        return str(status)
+    if isinstance(status, jax.Array) and not status.is_fully_addressable:
+        return str(status)
+    codes, counts = np.unique(jax.device_get(status), return_counts=True)
+    # A result that went through `jax.tree.map` may hold any numbers.
+    names = [Status(code).name if code in _MESSAGES else str(code) for code in codes.tolist()]
+    if not np.ndim(status):
+        return names[0]
+    return "{" + ", ".join(f"{name}: {n}" for name, n in zip(names, counts, strict=True)) + "}"
+
+
+def public_fields(result: Module) -> str:
+    """A `__repr__` that shows the values of the public fields, and the status by name."""
+    fields = {name: value for name, value in vars(result).items() if name[0] != "_"}
+    if "status" in fields:
+        fields["status"] = _by_name(fields["status"])
+    return f"{type(result).__name__}({', '.join(f'{k}={v}' for k, v in fields.items())})"

@@ -7,13 +7,14 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import span
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.local_model import LocalModel
 from vujax._function.status import Status, first_failure
-from vujax._jax.compile import compiled
 from vujax._jax.control import fori_loop
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import PyTree, nan_unless
+from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import divide, dot, epsilon, every, largest, reach
 
 
@@ -29,17 +30,17 @@ def farthest(model: LocalModel, w: Array) -> Array:
     return fori_loop(0, 3, push_out, (model.subgradient, jnp.ones((), w.dtype)))[0]
 
 
-@compiled
+@compiled_at_point
 def _directional_derivative(
     f: Function,
     x: PyTree,
-    direction: PyTree,
     args: tuple,
+    direction: PyTree,
     tol: Array | float | None,
     max_active: int | None,
 ) -> Array:
     at = Local(f, x, args, tol)
-    d = at.layout.flatten(direction)
+    d = vary_like(at.layout.flatten(direction), at.x)
     moves = at.push(d)
     finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
     steepest = {i: farthest(model, moves[i]) for i, model in finite_terms.items()}
@@ -78,4 +79,4 @@ def directional_derivative(
         >>> print(vu.directional_derivative(vu.L1Norm(), x, jnp.array([-1.0, -3.0])))
         2.0
     """
-    return _directional_derivative(f, as_arrays(x), as_arrays(direction), args, tol, max_active)
+    return _directional_derivative(f, as_arrays(x), args, as_arrays(direction), tol, max_active)

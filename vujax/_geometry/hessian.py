@@ -14,6 +14,7 @@ from vujax._geometry.manifold import Blocks, Manifold, Models, active_manifold, 
 from vujax._jax.compile import compiled
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.pytree import Leaves, PyTree, nan_unless
+from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import epsilon, join, largest, probe, require_dense, split
 
 # How many columns of the dense Hessian are computed at once, which bounds the memory.
@@ -27,7 +28,7 @@ def lagrangian(at: Stack, models: Models, multipliers: Blocks) -> Array:
 
 def _curvature(manifold: Manifold, multipliers: Blocks) -> Callable[[Leaves], Leaves]:
     gradient = jax.grad(lambda z: lagrangian(manifold.evaluate(z), manifold.models, multipliers))
-    return lambda w: jax.jvp(gradient, (manifold.x,), (w,))[1]
+    return lambda w: jax.jvp(gradient, (manifold.x,), (vary_like(w, manifold.x),))[1]
 
 
 def is_admissible(manifold: Manifold, g: Leaves) -> Array:
@@ -61,11 +62,13 @@ def _operator(manifold: Manifold, g: PyTree | None) -> Callable[[Leaves], Leaves
 
 @compiled
 def product(manifold: Manifold, w: PyTree, g: PyTree | None) -> PyTree:
+    manifold, w, g = manifold.alike(w, g)
     return manifold.layout.unflatten(_operator(manifold, g)(manifold.layout.flatten(w)))
 
 
 @compiled
 def _matrix(manifold: Manifold, g: PyTree | None) -> Array:
+    manifold, g = manifold.alike(g)
     layout, multiply = manifold.layout, _operator(manifold, g)
     columns = jax.lax.map(
         lambda w: join(multiply(split(w, layout.shapes))),

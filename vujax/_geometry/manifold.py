@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.kernel import Local, chain_rule
 from vujax._chain_rule.subspace import Subspace
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import LocalModel
@@ -20,6 +21,7 @@ from vujax._jax.compile import compiled
 from vujax._jax.control import batch_max, cond
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.pytree import Leaves, Module, Packed, PyTree, static
+from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import add, count, epsilon, every, largest, probe, reach
 from vujax._linalg.gram_schmidt import combine, coordinates
 
@@ -61,6 +63,12 @@ class Manifold(Module):
         """Orthonormal rows that span the part of V which the blocks on x itself leave."""
         assert self.subspace.basis is not None
         return self.subspace.basis
+
+    def alike(self, *vectors: PyTree) -> tuple["Manifold", *tuple[PyTree, ...]]:
+        """The manifold and the vectors, made to vary along the same axes of a `shard_map`."""
+        own = self.replace(problem=None), *vectors
+        manifold, *others = vary_like(own, own)
+        return manifold.replace(problem=self.problem), *others
 
     def evaluate(self, point: Leaves) -> Stack:
         f, args = self.problem.unpack()
@@ -182,7 +190,7 @@ def _is_consistent(manifold: Manifold) -> Array:
     )
 
 
-@compiled
+@compiled_at_point
 def _describe(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Manifold:
@@ -227,6 +235,8 @@ def active_manifold(
     manifold = _describe(f, as_arrays(x), args, tol, max_active)
     manifold = manifold.replace(problem=Packed.of((f, args)))
     # Outside `jit`, the usual point is spared compiling the test for dependent equations.
-    if manifold.rows and (isinstance(manifold.regular, jax.core.Tracer) or not manifold.regular):
+    if manifold.rows and (
+        isinstance(manifold.regular, jax.core.Tracer) or not jax.device_get(manifold.regular)
+    ):
         return manifold.replace(regular=_is_regular(manifold))
     return manifold

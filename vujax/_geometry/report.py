@@ -9,14 +9,16 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local, chain_rule
 from vujax._chain_rule.span import Span, normal
+from vujax._function.entry import compiled_at_point, own_point
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import nearest
 from vujax._function.outer import Weighted
+from vujax._function.status import public_fields
 from vujax._geometry.manifold import Models
 from vujax._jax.compile import compiled
 from vujax._jax.layout import as_arrays
-from vujax._jax.pytree import Module, Packed, PyTree, nan_unless, public_fields, static
+from vujax._jax.pytree import Module, Packed, PyTree, nan_unless, static
 from vujax._linalg.arrays import count, join, require_dense
 
 
@@ -102,7 +104,8 @@ def _in_order(models: Models, blocks: list[Array], like: Array) -> Array:
 def _matrix(report: Structure) -> Array:
     if report.status.ndim:
         return jax.vmap(_matrix)(report)
-    at, models = Linearization(*report._problem.unpack()), report._models
+    (f, x, args), models = report._problem.unpack(), report._models
+    at = Linearization(f, own_point(f, x, args, models), args)
     require_dense(
         (at.layout.size, sum(report._rooms)),
         "The matrix of the equations' gradients",
@@ -163,7 +166,7 @@ def _terms(at: Local, sound: Array) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-@compiled
+@compiled_at_point
 def _structure(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Structure:

@@ -8,13 +8,14 @@ from jax import Array
 
 from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import within_limit
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
-from vujax._function.status import Status, check, first_failure
-from vujax._jax.compile import compiled
+from vujax._function.linearization import NO_DERIVATIVE
+from vujax._function.status import Status, check, first_failure, public_fields
 from vujax._jax.control import scan
 from vujax._jax.layout import as_arrays
-from vujax._jax.pytree import Module, PyTree, nan_unless, public_fields
-from vujax._linalg.arrays import dot, epsilon, join, norm, probe, split
+from vujax._jax.pytree import Module, PyTree, nan_unless
+from vujax._linalg.arrays import dot, epsilon, join, norm, probe, secant, split
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, MatrixFree
 from vujax._subproblem.proximal import Jacobian, proximal_multipliers
@@ -92,7 +93,10 @@ class Subdifferential:
             return stack.smooth + multipliers @ blocks.outputs(stack)
 
         step = [a * b for a, b in zip(at.x, probe(at.x, signed=False), strict=True)]
-        change = jax.grad(lambda x: dot(jax.grad(lagrangian)(x), step))(at.x)
+        try:
+            change = jax.grad(lambda x: dot(jax.grad(lagrangian)(x), step))(at.x)
+        except NO_DERIVATIVE:
+            change = secant(jax.grad(lagrangian), at.x, step)
         sizes = self.jacobian.row_norms * (jnp.abs(multipliers) + jnp.abs(self.project(blocks.far)))
         return norm([self.gradient, sizes, jnp.nan_to_num(join(change), posinf=0, neginf=0)])
 
@@ -133,7 +137,7 @@ class MinNormSubgradient(Module):
         return self
 
 
-@compiled
+@compiled_at_point
 def _min_norm_subgradient(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> MinNormSubgradient:
@@ -195,7 +199,7 @@ def min_norm_subgradient(
     return _min_norm_subgradient(f, as_arrays(x), args, tol, max_active)
 
 
-@compiled
+@compiled_at_point
 def _is_nondegenerate(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Array:

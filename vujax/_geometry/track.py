@@ -91,9 +91,10 @@ def _one_or_nan(condition: Array, like: Array) -> Array:
     return jnp.where(condition, jnp.ones((), like.dtype), jnp.nan)
 
 
-def _follow(track: FastTrack, u: PyTree) -> tuple[Leaves, Leaves, Array]:
+def _follow(
+    manifold: Manifold, tol: Array | float | None, u: PyTree
+) -> tuple[Leaves, Leaves, Array]:
     """χ(u), v(u) and the status."""
-    manifold = track._manifold
     project_u = manifold.subspace.project_out
     u = project_u(manifold.layout.flatten(u))
     start = add(manifold.x, _scaling_slopes(u, _one_or_nan(manifold.regular, u[0])))
@@ -103,7 +104,7 @@ def _follow(track: FastTrack, u: PyTree) -> tuple[Leaves, Leaves, Array]:
     status = first_failure(
         (~manifold.is_sound, manifold.decomposition.status),
         (~all_finite(u), Status.NONFINITE),
-        (~is_on_track(fixed, solution, fixed_u, track._tol), Status.NO_TRACK),
+        (~is_on_track(fixed, solution, fixed_u, tol), Status.NO_TRACK),
     )
     step = newton_step(fixed, solution)
 
@@ -123,14 +124,15 @@ def _follow(track: FastTrack, u: PyTree) -> tuple[Leaves, Leaves, Array]:
 
 @compiled
 def _point(track: FastTrack, u: PyTree) -> tuple[PyTree, PyTree, Array]:
-    point, v, status = _follow(track, u)
-    return track._manifold.layout.unflatten(point), track._manifold.layout.unflatten(v), status
+    manifold, u = track._manifold.alike(u)
+    point, v, status = _follow(manifold, track._tol, u)
+    return manifold.layout.unflatten(point), manifold.layout.unflatten(v), status
 
 
 @compiled
 def _u_lagrangian(track: FastTrack, u: PyTree, g: PyTree | None) -> Array:
-    manifold = track._manifold
-    point, v, status = _follow(track, u)
+    manifold, u, g = track._manifold.alike(u, g)
+    point, v, status = _follow(manifold, track._tol, u)
     at = manifold.evaluate(point)
     fixed = jax.lax.stop_gradient(at.replace(aux=()))
     models = moved(jax.lax.stop_gradient(manifold), fixed.ys)

@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from vujax._jax.jit import Jit
 from vujax._jax.layout import as_arrays
-from vujax._jax.pytree import Module, Packed, PyTree, static
+from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, static
+from vujax._jax.settings import is_hunting, transferring, unchecked
 from vujax._jax.sharding import explicit_mesh
 
 # The most points in a chunk, and the most numbers that they take in and give out together.
@@ -63,16 +65,18 @@ def _split(fn: Callable, arguments: tuple, in_axes: Any) -> tuple[_Job, list, in
         raise ValueError(
             f"The batched arrays must have one length along in_axes, got {sorted(counts)}."
         )
-    shared = Packed.of((fn, [leaf if axis is None else None for leaf, axis in pairs]))
+    shared = Packed.of((as_pytree(fn), [leaf if axis is None else None for leaf, axis in pairs]))
     axes = tuple(int(axis) % leaf.ndim for leaf, axis in batched)
     return _Job(shared, treedef, axes), [leaf for leaf, _ in batched], counts.pop()
 
 
-@jax.jit
-def _at_point(job: _Job, point: list[Array]) -> PyTree:
+def _call(job: _Job, point: list[Array]) -> PyTree:
     fn, leaves = job.shared.unpack()
     own = iter(point)
     return fn(*job.treedef.unflatten(next(own) if leaf is None else leaf for leaf in leaves))
+
+
+_at_point = Jit(_call)
 
 
 def _plan(job: _Job, batch: list, chunk_size: int | None, mesh: Mesh | None) -> tuple[PyTree, int]:
@@ -97,7 +101,7 @@ def _padded(a: Array, multiple: int) -> Array:
 
 def _in_chunks(job: _Job, batch: list[Array], size: int) -> PyTree:
     count = len(batch[0])
-    chunk = functools.partial(jax.vmap(_at_point, (None, 0)), job)
+    chunk = jax.vmap(lambda point: _at_point(job, point))
     if count <= size:
         return chunk(batch)
     turns = -(-count // size)
@@ -113,7 +117,7 @@ def _placed(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
     return jax.tree.map(lambda a: place(a, NamedSharding(mesh, spec)), tree)
 
 
-@functools.partial(jax.jit, static_argnames=("chunk_size", "mesh", "gather"))
+@Jit
 def _on_devices(
     job: _Job, batch: list[Array], chunk_size: int | None, mesh: Mesh | None, gather: bool = False
 ) -> PyTree:
@@ -181,6 +185,45 @@ def _streamed(
     return results
 
 
+@transferring
+def _expose_nans(job: _Job, batch: list, results: PyTree, chunk_size: int | None) -> None:
+    """If a result is not finite, run the function outside `jit`, where JAX's checks see each step.
+
+    They then stop at a NaN of the user's, and pass those with which the library pads a result.
+    """
+    leaves = jax.tree.leaves(results)
+    if any(isinstance(a, jax.core.Tracer) for a in leaves):
+        return
+    floats = (a for a in leaves if jnp.issubdtype(a.dtype, jnp.inexact))
+    bad = [np.nonzero(~np.isfinite(jax.device_get(a)))[0] for a in floats]
+    points = np.unique(np.concatenate([np.zeros(0, int), *bad]))
+    size = _plan(job, batch, chunk_size, None)[1]
+    for start in range(0, len(points), size):
+        pairs = zip(jax.device_get(batch), job.axes, strict=True)
+        chunk: list = [np.take(a, points[start : start + size], axis) for a, axis in pairs]
+        jax.vmap(functools.partial(_call, job), (list(job.axes),))(chunk)
+
+
+@unchecked
+def _mapped(
+    job: _Job, batch: list, count: int, chunk_size: int | None, mesh: Mesh | None, progress: bool
+) -> PyTree:
+    on_host = any(isinstance(a, np.ndarray) for a in batch)
+    if on_host or progress:
+        try:
+            results = _streamed(job, batch, count, chunk_size, mesh, progress)
+        except jax.errors.TracerArrayConversionError as error:
+            # Only its results tell that fn is being traced, since it may close over a tracer.
+            if progress:
+                raise ValueError(
+                    "progress=True needs concrete results. Call batch_map outside jit, vmap and "
+                    "grad, and keep NumPy out of fn."
+                ) from error
+        else:
+            return results if on_host else jax.device_put(results)
+    return _on_devices(job, batch, chunk_size, mesh)
+
+
 def batch_map(
     fn: Callable[..., PyTree],
     xs: PyTree,
@@ -218,17 +261,7 @@ def batch_map(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
     job, batch, count = _split(fn, (as_arrays(xs), *args), in_axes)
     mesh = explicit_mesh(batch) if mesh is None else mesh
-    on_host = any(isinstance(a, np.ndarray) for a in batch)
-    if on_host or progress:
-        try:
-            results = _streamed(job, batch, count, chunk_size, mesh, progress)
-        except jax.errors.TracerArrayConversionError as error:
-            # Only its results tell that fn is being traced, since it may close over a tracer.
-            if progress:
-                raise ValueError(
-                    "progress=True needs concrete results. Call batch_map outside jit, vmap and "
-                    "grad, and keep NumPy out of fn."
-                ) from error
-        else:
-            return results if on_host else jax.device_put(results)
-    return _on_devices(job, batch, chunk_size, mesh)
+    results = _mapped(job, batch, count, chunk_size, mesh, progress)
+    if is_hunting():
+        _expose_nans(job, batch, results, chunk_size)
+    return results

@@ -1,4 +1,4 @@
-"""A `jit` that lets any argument through."""
+"""How the library's kernels are compiled."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,9 @@ from typing import Any, ParamSpec
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from vujax._jax.jit import Jit
 from vujax._jax.pytree import Packed, T, is_data
+from vujax._jax.settings import full_precision, unchecked
 from vujax._jax.sharding import sharded_like
 
 P = ParamSpec("P")
@@ -20,27 +22,29 @@ with jax.core.eval_context():
 
 
 def compiled(function: Callable[P, T], many_kernels: bool = False) -> Callable[P, T]:
-    """Compile `function`, tracing arrays and floats and holding other arguments fixed.
+    """`Jit`, at full precision, on any mesh, and exempt from JAX's checks for NaN and transfers."""
+    return unchecked(compiled_with_checks(function, many_kernels))
 
-    Products run at full precision, Φ's too: a GPU's TF32 merges rows that differ by 2⁻¹².
-    """
 
+def compiled_with_checks(function: Callable[P, T], many_kernels: bool = False) -> Callable[P, T]:
+    @full_precision
     def call(packed: Packed) -> T:
         args, kwargs = packed.unpack()
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
+        return function(*args, **kwargs)
 
-    @functools.wraps(function, updated=(), assigned=("__name__", "__qualname__"))
-    def run(packed: Packed) -> T:
-        arrays = [pair for pair in jax.tree.leaves_with_path(packed.unpack()) if is_data(pair[1])]
-        return sharded_like(arrays, call)(packed)
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> T:
+        arrays = [pair for pair in jax.tree.leaves_with_path((args, kwargs)) if is_data(pair[1])]
+        return sharded_like(arrays, call)(Packed.of((args, kwargs)))
 
-    nested, alone = jax.jit(run), jax.jit(run, compiler_options=_MANY_KERNELS)
+    plain = Jit(run)
+    # Only an outermost `jit` may have compiler options.
+    alone = Jit(run, compiler_options=_MANY_KERNELS) if many_kernels else plain
+    # A transformation around the call traces the derivative rules in Φ after `run` has returned.
+    nested = full_precision(plain.__call__)
 
     @functools.wraps(function)
     def dispatch(*args: Any, **kwargs: Any) -> T:
-        # Only an outermost `jit` may have compiler options.
-        tuned = many_kernels and get_opaque_trace_state() == _OUTERMOST
-        return (alone if tuned else nested)(Packed.of((args, kwargs)))
+        return (alone if get_opaque_trace_state() == _OUTERMOST else nested)(*args, **kwargs)
 
     return dispatch

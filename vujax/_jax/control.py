@@ -89,6 +89,14 @@ def cond(pred: Any, true_fun: Callable[..., T], false_fun: Callable[..., T], *op
     return _uniformly(run, (pred, operands))
 
 
+def batched_somehow(function: Callable[[Any], T], argument: Any) -> T:
+    """`function(argument)`, which under `vmap` is a loop if it must be, as for a host callback."""
+    try:
+        return function(argument)
+    except NotImplementedError:
+        return jax.custom_batching.sequential_vmap(lambda a: function(a))(argument)
+
+
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:
     """Return `value`, or under `vmap` its maximum over the batch, as one unbatched number.

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vujax._jax.static import Opaque, Static
+
 PyTree: TypeAlias = Any
 T = TypeVar("T")
-_DATA = jax.Array, np.ndarray, np.number, np.bool_, float, complex
+DATA = jax.Array, np.ndarray, np.number, np.bool_, float, complex
 
 
 def static(**options: Any) -> Any:
@@ -85,67 +87,49 @@ class Module:
         return copy
 
 
-def public_fields(result: Module) -> str:
-    """A `__repr__` that shows the values of the public fields."""
-    shown = (f"{name}={value}" for name, value in vars(result).items() if name[0] != "_")
-    return f"{type(result).__name__}({', '.join(shown)})"
+class _Bound(Module):
+    """A `jax.tree_util.Partial`, with its function where the compilation cache can see it."""
 
-
-class _Opaque(Module):
-    """A callable as a pytree with no leaves, compared by identity if it has no hash."""
-
-    function: Callable = static()
+    function: Callable
+    args: tuple
+    keywords: dict
 
     def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+        return self.function(*self.args, *args, **self.keywords)
 
 
 def as_pytree(function: Callable) -> Callable:
     """Make `function` fit to be a field. A callable pytree keeps its arrays as leaves."""
     if not callable(function):
         raise TypeError(f"Expected a function of (x, *args), got {type(function).__name__}.")
-    if not jax.tree_util.all_leaves([function]):
-        return function
-    return _Opaque(function if function.__hash__ is not None else function.__call__)
+    if type(function) is jax.tree_util.Partial:
+        return _Bound(Opaque(function.func), function.args, function.keywords)
+    return Opaque(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def is_data(leaf: Any) -> bool:
     """Whether a leaf is traced when it enters compiled code."""
-    return isinstance(leaf, _DATA)
+    return isinstance(leaf, DATA)
 
 
-class _ById:
-    """Stands in for an unhashable argument in the compilation cache."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ById) and other.value is self.value
+def is_static(node: Any) -> bool:
+    """Whether a node is one of ours that hides a value from JAX."""
+    return type(node) is Static or type(node) is Opaque
 
 
 class Packed(Module):
-    """Any pytree, with everything but its arrays and floats moved into the structure."""
+    """Any pytree, with only its arrays and floats as leaves."""
 
-    data: list
-    rest: tuple = static()
+    nodes: list
     treedef: Any = static()
 
     @classmethod
     def of(cls, tree: PyTree) -> "Packed":
-        leaves, treedef = jax.tree.flatten(tree)
-        data = [a if is_data(a) else None for a in leaves]
-        pairs = zip(leaves, data, strict=True)
-        rest = (None if a is kept else a if a.__hash__ else _ById(a) for a, kept in pairs)
-        return cls(data, tuple(rest), treedef)
+        leaves, treedef = jax.tree.flatten(tree, is_static)
+        return cls([a if is_data(a) else Static(a) for a in leaves], treedef)
 
     def unpack(self) -> PyTree:
-        rest = (a.value if isinstance(a, _ById) else a for a in self.rest)
-        leaves = [b if a is None else a for a, b in zip(self.data, rest, strict=True)]
-        return self.treedef.unflatten(leaves)
+        return self.treedef.unflatten(a.value if type(a) is Static else a for a in self.nodes)
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:

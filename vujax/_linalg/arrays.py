@@ -112,3 +112,11 @@ def reach(linear: Callable[[Leaves], Any], sizes: Leaves) -> Any:
     weights = zip(sizes, probe(sizes, signed=False), probe(sizes), strict=True)
     moves = jax.vmap(linear)([jnp.stack([size * a, size * b]) for size, a, b in weights])
     return jax.tree.map(lambda move: jnp.max(jnp.abs(move), 0), moves)
+
+
+def secant(function: Callable[[Leaves], Any], x: Leaves, direction: Leaves) -> Any:
+    """The slope of `function` along a direction about as long as x, roughly, from two values."""
+    # Longer than the best step for exact values, since an adaptive solver's are noisy.
+    step = epsilon(x[0].dtype) ** (1 / 3)
+    ahead = function([a + step * b for a, b in zip(x, direction, strict=True)])
+    return jax.tree.map(lambda a, b: (a - b) / step, ahead, function(x))

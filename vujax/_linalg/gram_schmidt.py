@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -65,6 +66,7 @@ def orthonormalize(rows: Leaves, nonzero: Array, threshold: float) -> Orthonorma
     At most `nonzero` rows are not zero, which bounds the work. A row whose remainder is at most
     `threshold` is dependent.
     """
+    chex.assert_equal_shape_prefix(rows, 1)
     capacity = min(len(rows[0]), sum(leaf[0].size for leaf in rows))
 
     def take(rows: Leaves, basis: Leaves | None) -> tuple[Leaves, Orthonormal]:

@@ -4,6 +4,7 @@ Each finds the support without derivatives and then applies the formula that hol
 derivative is right at ties. Each is accurate for huge inputs, and ignores entries of −∞.
 """
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -60,6 +61,7 @@ def project_l1_ball(y: Array) -> Array:
 
 def project_capped_simplex(y: Array, total: Array | int) -> Array:
     """The nearest vector with entries in [0, 1] that sum to the whole number `total`."""
+    chex.assert_rank(y, 1)
     ordered = jnp.sort(jax.lax.stop_gradient(y))
     pivot = ordered[y.size - total]
     y, ordered = _shifted(y, pivot), _shifted(ordered, pivot)

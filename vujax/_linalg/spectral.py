@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from vujax._jax.control import batch_max, cond
+from vujax._jax.settings import full_precision
 from vujax._linalg.arrays import divide
 
 Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -50,6 +51,7 @@ def map_eigenvalues(threshold: Threshold, matrix: Array, parameter: Array) -> Ar
 
 
 @map_eigenvalues.defjvp
+@full_precision
 def _eigenvalue_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(primals[0])
     mapped, linear, sloped = jax.linearize(threshold, values, primals[1], has_aux=True)
@@ -79,6 +81,7 @@ def map_singular_values(threshold: Threshold, matrix: Array, parameter: Array) -
 
 
 @map_singular_values.defjvp
+@full_precision
 def _singular_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
     tangent = tangents[0]

@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 from jax import Array
 
-from vujax._function.status import check
-from vujax._jax.pytree import Module, PyTree, public_fields
+from vujax._function.status import check, public_fields
+from vujax._jax.pytree import Module, PyTree
 
 
 class History(NamedTuple):

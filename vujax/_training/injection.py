@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_NEVER_SCHEDULES = ("penalty", "metric", "mu_dtype")
+_NEVER_SCHEDULES = ("penalty", "metric", "mu_dtype", "mask")
 
 
 class _Held(NamedTuple):

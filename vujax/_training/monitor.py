@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.kernel import Local, chain_rule
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._geometry.subdifferential import Subdifferential
-from vujax._jax.compile import compiled
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import PyTree, nan_unless
 from vujax._linalg.arrays import count, norm
 
 
-@compiled
+@compiled_at_point
 def _monitor(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> dict[str, Array]:

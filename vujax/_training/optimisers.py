@@ -11,6 +11,7 @@ from jax import Array
 
 from vujax._function.function import Function
 from vujax._jax.pytree import PyTree, is_data
+from vujax._jax.settings import transferring, unchecked
 from vujax._training.injection import injectable
 from vujax._training.step import add_smooth_terms, proximal_updates
 
@@ -18,7 +19,7 @@ _VERSION = 1
 
 
 class ProximalState(NamedTuple):
-    """The state of `adam`, `sgd` and `proximal`: plain arrays, in a layout that stays readable.
+    """The state of every optimiser here: plain arrays, in a layout that stays readable.
 
     Attributes:
         version: The layout's version, 1.
@@ -97,6 +98,7 @@ def proximal(
     )
     inner = optax.with_extra_args_support(preconditioner)
 
+    @transferring
     def init(params: PyTree) -> ProximalState:
         params = _trainable(params, params)
         if jax.tree.leaves(params):
@@ -104,6 +106,7 @@ def proximal(
             jax.eval_shape(lambda w: proximal_updates(w, penalty, w, w, 1.0), params)
         return ProximalState(jnp.int32(_VERSION), jnp.int32(0), inner.init(_widened(params)))
 
+    @transferring
     def update(
         updates: PyTree, state: ProximalState, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ProximalState]:
@@ -114,7 +117,7 @@ def proximal(
             return jax.tree.map(_as_update, updates, params, weights, is_leaf=_is_none), state
         with jax.numpy_dtype_promotion("standard"):
             scaled = strength_at(state.step) * penalty
-            rate = jnp.where(state.version <= _VERSION, rate_at(state.step), jnp.nan)
+            rate = _if_readable(state, rate_at(state.step))
             wide = _widened(weights)
             given = jax.tree.map(
                 lambda w, g: None if w is None else g, wide, updates, is_leaf=_is_none
@@ -171,13 +174,91 @@ def adam(
         >>> print(params["w"], params["b"].round(2))
         [0. 2.] -0.05
     """
+    moments = optax.scale_by_adam(b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov)
+    metric = _adam_metric(b2, eps, eps_root)
+    return proximal(learning_rate, penalty, moments, metric, strength=strength)
 
+
+@injectable
+def adamw(
+    learning_rate: optax.ScalarOrSchedule,
+    penalty: Function,
+    weight_decay: optax.ScalarOrSchedule = 1e-4,
+    mask: PyTree | Callable[[PyTree], PyTree] = None,
+    b1: float = 0.9,
+    b2: float = 0.999,
+    eps: float = 1e-8,
+    eps_root: float = 0.0,
+    mu_dtype: Any = None,
+    *,
+    nesterov: bool = False,
+    strength: optax.ScalarOrSchedule = 1.0,
+) -> optax.GradientTransformationExtraArgs:
+    """`optax.adamw`, followed by the prox of a penalty in Adam's own metric √v̂ + eps.
+
+    The decay takes learning_rate · weight_decay · w off each weight before the prox, and never
+    enters the moments. It vanishes at zero, so a zero weight stays zero when it would in `adam`.
+
+    Args:
+        learning_rate: A nonnegative number or a schedule.
+        penalty: A function of the parameters whose nonsmooth terms only pick leaves.
+        weight_decay: A nonnegative number or a schedule.
+        mask: Which leaves decay: booleans in the structure of the parameters or of its upper
+            levels, or a function of the parameters that returns them. By default all do. The
+            penalty does not heed it.
+        b1: As for `adam`.
+        b2: As for `adam`.
+        eps: As for `adam`.
+        eps_root: As for `adam`.
+        mu_dtype: As for `adam`.
+        nesterov: As for `adam`.
+        strength: A nonnegative factor on the penalty, or a schedule.
+
+    Returns:
+        A transformation whose `update` needs `params`. It must come last in a chain.
+
+    Examples:
+        >>> import optax
+        >>> penalty = vu.compose(vu.L1Norm(), lambda p: p["w"])
+        >>> optimiser = vu.optax.adamw(0.1, penalty, 0.5, mask={"w": True, "b": False})
+        >>> params = {"w": jnp.array([0.05, 2.0]), "b": jnp.array(1.0)}
+        >>> grads = {"w": jnp.array([0.5, -1.0]), "b": jnp.array(0.5)}
+        >>> updates, state = optimiser.update(grads, optimiser.init(params), params)
+        >>> params = optax.apply_updates(params, updates)
+        >>> print(params["w"].round(2), params["b"].round(2))
+        [0.  1.9] 0.9
+    """
+    moments = optax.scale_by_adam(b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov)
+    decay_at = _schedule(weight_decay, "weight_decay")
+
+    def update(gradient: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
+        direction, new = moments.update(gradient, state)
+        return _with_decay(direction, params, decay_at(state.count), mask), new
+
+    decayed = optax.GradientTransformation(moments.init, update)
+    metric = _adam_metric(b2, eps, eps_root)
+    return proximal(learning_rate, penalty, decayed, metric, strength=strength)
+
+
+def _adam_metric(b2: float, eps: float, eps_root: float) -> Callable[[Any], PyTree]:
     def metric(state: optax.ScaleByAdamState) -> PyTree:
         squares = optax.tree.bias_correction(state.nu, b2, state.count)
         return jax.tree.map(lambda v: jnp.sqrt(v + eps_root) + eps, squares)
 
-    moments = optax.scale_by_adam(b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov)
-    return proximal(learning_rate, penalty, moments, metric, strength=strength)
+    return metric
+
+
+def _with_decay(direction: PyTree, params: PyTree, decay: Any, mask: Any) -> PyTree:
+    """direction + decay · params on the leaves that the mask flags."""
+    # A model with booleans for leaves is callable too.
+    if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
+        mask = mask(params)
+
+    def below(flag: Any, direction: PyTree, params: PyTree) -> PyTree:
+        rate = jnp.where(False if flag is None else flag, decay, 0)
+        return jax.tree.map(lambda d, w: d + rate.astype(w.dtype) * w, direction, params)
+
+    return jax.tree.map(below, True if mask is None else mask, direction, params, is_leaf=_is_none)
 
 
 @injectable
@@ -237,9 +318,14 @@ def _schedule(value: optax.ScalarOrSchedule, name: str) -> Callable[[Array], Any
         raise TypeError(f"{name} must be a number or a schedule. The penalty comes second.")
     if callable(value):
         return value
-    if np.ndim(value) or not (isinstance(value, jax.core.Tracer) or float(value) >= 0):
+    if np.ndim(value) or not (isinstance(value, jax.core.Tracer) or jax.device_get(value) >= 0):
         raise ValueError(f"{name} must be one nonnegative number or a schedule, got {value}.")
     return lambda _: value
+
+
+@unchecked
+def _if_readable(state: ProximalState, rate: Any) -> Array:
+    return jnp.where(state.version <= _VERSION, rate, jnp.nan)
 
 
 def _is_none(node: Any) -> bool:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.auxiliary import exposing_aux, only_aux
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
 from vujax._function.parameter import parameter
-from vujax._jax.compile import compiled
 from vujax._jax.control import fori_loop
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Leaves, PyTree, nan_unless
@@ -83,7 +83,7 @@ def _first_guess(blocks: Blocks, y: Array, step: Array) -> Array:
     return jnp.where(blocks.is_constraint, 0, blocks.dual(y, jnp.full_like(y, step))[0])
 
 
-@compiled
+@compiled_at_point
 def _prox_grad(f: Function, x: PyTree, args: tuple, step_size: Array | float) -> tuple:
     at = Linearization(f, x, args)
     stack, blocks = at.stack, Blocks(at.stack, at.layout.shapes)

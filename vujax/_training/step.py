@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.entry import own_point
 from vujax._function.function import Function
 from vujax._function.protocol import Outer
 from vujax._function.stack import stack
@@ -22,6 +23,7 @@ from vujax._training.terms import Terms, Visible
 def add_smooth_terms(params: PyTree, penalty: Function, gradient: PyTree) -> PyTree:
     """`gradient` plus that of the penalty's smooth terms, in the dtypes of `params`."""
     layout = Layout.of(params)
+    params = own_point(Visible(penalty), params, ())
     smooth = jax.grad(lambda x: stack(Visible(penalty), layout, (), x).smooth)
     return layout.unflatten(add(layout.flatten(gradient), smooth(layout.flatten(params))))
 
