@@ -30,6 +30,7 @@ nav:
       - training.md
       - worst-case.md
       - batches.md
+      - jax.md
       - extending.md
   - Look up:
       - outer-functions.md
@@ -37,3 +38,4 @@ nav:
       - benchmarks.md
       - paper.md
       - reference.md
+      - architecture.md
