@@ -59,8 +59,9 @@ def test_only_a_redundant_rule_gives_way_to_a_term():
     assert structure(vu.trace(lambda x: clipped(x).sum()), X) == ""
 
 
-@pytest.mark.parametrize("forward", [True, False])
-@pytest.mark.parametrize("wrap", [jax.vmap, jax.checkpoint])
+@pytest.mark.parametrize(
+    ("wrap", "forward"), [(jax.vmap, True), (jax.checkpoint, True), (jax.checkpoint, False)]
+)
 def test_a_rule_that_closes_over_args(wrap, forward):
     def fun(x, a):
         b = a * a

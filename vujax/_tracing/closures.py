@@ -41,7 +41,7 @@ def close(call: Call, tracers: Sequence[Any]) -> Call:
 def _with_jvp(call: Call, by_rule: Callable) -> Callable:
     run = jax.custom_jvp(call.plain)
 
-    def rule(values: tuple, tangents: tuple) -> tuple[list, list]:
+    def rule(values: tuple, tangents: tuple) -> tuple[Sequence, list]:
         moving = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
         seeds = [tangents[i] if i in moving else jnp.zeros_like(values[i]) for i in call.ruled]
         parts = [by_rule(values, seeds)] if set(moving) & set(call.ruled) else []
@@ -60,7 +60,7 @@ def _with_jvp(call: Call, by_rule: Callable) -> Callable:
 def _with_vjp(call: Call, by_rule: Callable) -> Callable:
     run = jax.custom_vjp(call.plain)
 
-    def forward(*primals: Any) -> tuple[list, tuple]:
+    def forward(*primals: Any) -> tuple[Sequence, tuple]:
         values = [primal.value for primal in primals]
         # The keys of a dict stay static.
         consts = {i: None for i in range(call.consts) if primals[i].perturbed}

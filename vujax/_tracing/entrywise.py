@@ -93,8 +93,7 @@ def _keeps_dtype(eqn: Any) -> bool:
 
 
 def _moved(formula: _Formula, targets: Sequence[int]) -> _Formula:
-    placements = (
-        (i, tuple(None if axis is None else targets[axis] for axis in placement))
-        for i, placement in formula.placements
-    )
+    # An axis has no target if it was summed over, and then the formula matches nothing.
+    target: dict[int | None, int] = dict(enumerate(targets))
+    placements = ((i, tuple(map(target.get, placement))) for i, placement in formula.placements)
     return formula._replace(placements=frozenset(placements))

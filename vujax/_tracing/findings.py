@@ -16,7 +16,7 @@ _FINDINGS: weakref.WeakKeyDictionary[Any, dict[str, list[str]]] = weakref.WeakKe
 def findings(fun: Callable) -> list[str]:
     """The lines for this callable pytree and its copies. The caller may change the list."""
     code: Any = fun
-    for wrapped in ("function", "func", "__func__"):
+    for wrapped in ("function", "function", "__func__"):  # a partial, its wrapper, a method
         code = getattr(code, wrapped, code)
     owner = code if isinstance(code, types.FunctionType) else type(code)
     return _FINDINGS.setdefault(owner, {}).setdefault(str(jax.tree.structure(fun)), [])

@@ -224,6 +224,8 @@ class Graph:
             call = closures.close(call, captured)
             inputs = [*filter(None, map(self._node_of, captured)), *inputs]
             self.rewritten += 1
+        elif rule is not None and rules.has_products(rule):
+            call = closures.close(call, [])  # The new rule runs the old one at full precision.
         known = [a.varies for a in inputs], [a.number for a in inputs]
         is_redundant = functools.cache(lambda: rules.is_redundant(call, rule, *known))
         if is_rewritten and is_redundant():

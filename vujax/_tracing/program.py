@@ -29,19 +29,21 @@ class Program:
     """
 
     def __init__(self, fun: Callable, x: PyTree, args: tuple) -> None:
-        def run(packed: Packed) -> Packed:
-            x, fun, args = packed.unpack()
+        # JAX would keep the structure of an argument for ever, and `fun` with it.
+        leaves, structure = jax.tree.flatten(Packed.of((x, fun, args)))
+
+        def run(*leaves: Array) -> Packed:
+            x, fun, args = structure.unflatten(leaves).unpack()
             return Packed.of(fun(x, *args))
 
-        packed = Packed.of((x, fun, args))
-        jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(packed)
+        jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(*leaves)
         paths = [path for path, leaf in jax.tree.leaves_with_path(x) if is_data(leaf)]
         self.graph = Graph(respell)
         inputs = [self.graph.input(aval, i < len(paths)) for i, aval in enumerate(jaxpr.in_avals)]
         outputs = self.graph.inline(jaxpr, inputs)
         self.result = jax.tree.unflatten(jax.tree.structure(shapes), outputs).unpack()
         self.names = {a: f"x{jax.tree_util.keystr(p)}" for a, p in zip(inputs, paths, strict=False)}
-        self.values = Values(zip(inputs, jax.tree.leaves(packed), strict=True))
+        self.values = Values(zip(inputs, leaves, strict=True))
 
 
 def roots(found: Split) -> Roots:

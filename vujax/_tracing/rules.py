@@ -18,6 +18,7 @@ from vujax._tracing.primitives import SUPPORTED
 # The sizes of the inputs and the tangents on which a rule is tried. A rule that clips or smooths
 # departs from its body only for large or for small ones.
 _SIZES = np.logspace(-6, 6, 49)
+_PRODUCTS = "dot_general", "conv_general_dilated"
 
 
 def is_inexact(value: Any) -> bool:
@@ -77,6 +78,10 @@ class Call(NamedTuple):
             return None
 
 
+def has_products(rule: Any) -> bool:
+    return any(eqn.primitive.name in _PRODUCTS for eqn in within(rule))
+
+
 def is_redundant(call: Call, rule: Any, varies: Sequence[bool], numbers: Sequence) -> bool:
     """Whether the rule gives the body's own derivative in x, away from the body's kinks.
 
@@ -112,7 +117,10 @@ def _is_relu(call: Call, rule: Any) -> bool:
         return jax.jvp(jax.nn.relu, (x,), (tangent,))[1]
 
     body = jax.make_jaxpr(call.plain)(*call.operands)
-    of_body, of_rule = entrywise.match(body, jax.nn.relu.fun), entrywise.match(rule, slope)
+    of_body, of_rule = (
+        entrywise.match(body, lambda x: jnp.maximum(x, 0)),
+        entrywise.match(rule, slope),
+    )
     return of_body is not None and of_rule == of_body * 2
 
 

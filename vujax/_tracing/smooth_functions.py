@@ -33,7 +33,7 @@ _SMOOTH = _MIXING | _functions(
         "numpy/lax_numpy.py": "i0_impl i1_impl",
         "numpy/linalg.py": "det slogdet",
         "numpy/ufuncs.py": "logaddexp logaddexp2 sinc",
-        "ops/special.py": "_logsumexp_impl",
+        "ops/special.py": "_logsumexp_impl _softmax",
         "scipy/betaln.py": "_betaln",
         "scipy/linalg.py": "expm",
         "scipy/special.py": """
