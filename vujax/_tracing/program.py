@@ -33,7 +33,7 @@ class Program:
         leaves, structure = jax.tree.flatten(Packed.of((x, fun, args)))
 
         def run(*leaves: Array) -> Packed:
-            x, fun, args = structure.unflatten(leaves).unpack()
+            x, fun, args = jax.tree.unflatten(structure, leaves).unpack()
             return Packed.of(fun(x, *args))
 
         jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(*leaves)
