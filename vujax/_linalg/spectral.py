@@ -2,7 +2,8 @@
 
 A `Threshold` maps the values and one parameter to new values, and flags those that it moves with
 slope 1; the others it holds flat. The flags give the divided differences of close values, which
-the derivatives of `eigh` and `svd` would get by dividing by a vanishing gap.
+the derivatives of `eigh` and `svd` would get by dividing by a vanishing gap. Second derivatives
+come from `spectral_curvature`.
 """
 
 import functools
@@ -15,7 +16,9 @@ import numpy as np
 from jax import Array
 
 from vujax._jax.control import batch_max, cond
+from vujax._jax.second_derivative import with_second_derivative
 from vujax._jax.settings import full_precision
+from vujax._linalg import spectral_curvature
 from vujax._linalg.arrays import divide
 
 Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -50,9 +53,7 @@ def map_eigenvalues(threshold: Threshold, matrix: Array, parameter: Array) -> Ar
     return (vectors * threshold(values, parameter)[0][None]) @ vectors.T
 
 
-@map_eigenvalues.defjvp
-@full_precision
-def _eigenvalue_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _eigenvalue_jvp(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(primals[0])
     mapped, linear, sloped = jax.linearize(threshold, values, primals[1], has_aux=True)
     order, slopes = len(values), _slopes(values, mapped, sloped)
@@ -80,9 +81,7 @@ def map_singular_values(threshold: Threshold, matrix: Array, parameter: Array) -
     return (left * threshold(values, parameter)[0][None]) @ right
 
 
-@map_singular_values.defjvp
-@full_precision
-def _singular_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _singular_jvp(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
     tangent = tangents[0]
     turned = left.T @ tangent @ right.T
@@ -102,3 +101,19 @@ def _singular_rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tup
     elif right.shape[1] > len(values):
         result += (left * ratio[None]) @ (left.T @ tangent - turned @ right)
     return (left * mapped[None]) @ right, result
+
+
+def _define_derivatives(function: jax.custom_jvp, first: Callable, second: Callable) -> None:
+    # The solver differentiates one prox in many places, and `jit` traces it once for all.
+    @functools.partial(jax.jit, static_argnums=0)
+    @full_precision
+    def rule(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        frozen = first(threshold, jax.lax.stop_gradient(primals), tangents)
+        own, own_second = (functools.partial(f, threshold) for f in (function, second))
+        return with_second_derivative(own, own_second, primals, tangents, frozen)
+
+    function.defjvp(rule)
+
+
+_define_derivatives(map_eigenvalues, _eigenvalue_jvp, spectral_curvature.of_eigenvalues)
+_define_derivatives(map_singular_values, _singular_jvp, spectral_curvature.of_singular_values)
