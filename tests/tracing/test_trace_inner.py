@@ -220,3 +220,21 @@ def test_every_primitive_of_jax_has_a_class():
     assert len(names) > 200
     assert names - primitives.SUPPORTED - primitives.REFUSED == set()
     assert not primitives.SUPPORTED & primitives.REFUSED
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        lambda y: jnp.where(y > 0, y, 0),
+        lambda y: jnp.where(y > 0, np.arange(1.0, 4) * y, 0),
+        lambda y: jnp.where(y**2 > 0, y**2, 0),
+    ],
+)
+def test_a_masked_nan_gives_the_value_as_written_or_a_failure(mask):
+    def compared(x, data):
+        return jnp.where(mask(x - data) < 0.25, 5.0, 7.0).sum()
+
+    x, data = np.array([2.0, 1.0, -1.0]), np.array([0.0, np.nan, 1.0])
+    assert vu.decompose(vu.trace(compared), x, data).value == compared(x, data)
+    d = vu.decompose(vu.trace(lambda x, data: mask(x - data).sum()), x, data)
+    assert d.status == vu.Status.NONFINITE or d.value == mask(x - data).sum()

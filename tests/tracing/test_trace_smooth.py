@@ -26,6 +26,12 @@ SWITCHES = {
     "xlogy": (lambda m, x: m.xlogy(x, x + 2), [0]),
     "sici": (lambda m, x: m.sici(x)[0], [0, 4]),
     "fresnel": (lambda m, x: m.fresnel(x)[1], [0, 1.6]),
+    "expi": (lambda m, x: m.expi(x), [-1, 2, 4, 8, 16, 32, 64]),
+    "dawsn": (lambda m, x: m.dawsn(x), [0, 3.25, -6.25]),
+    "erfcx": (lambda m, x: m.erfcx(x), [0, -1, 27]),
+    "hyp1f1": (lambda m, x: m.hyp1f1(1.5, 2.5, x), [0, 100]),
+    "owens_t in h": (lambda m, x: m.owens_t(x, 2.0), [0, 0.335]),
+    "owens_t in a": (lambda m, x: m.owens_t(0.5, x), [0, 1, -1]),
 }
 STEP = 1e-3
 

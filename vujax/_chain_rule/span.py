@@ -1,6 +1,7 @@
 """V_f = Jᵀ V_h: pull back the enforced normals only, and orthonormalise them."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from vujax._chain_rule.subspace import Subspace, direct_subspace
 from vujax._function.linearization import Linearization
-from vujax._function.local_model import LocalModel
+from vujax._function.local_model import LocalModel, largest_of_each
 from vujax._jax.control import batch_max, cond, fori_loop
 from vujax._jax.pytree import Leaves, T
 from vujax._linalg.arrays import (
@@ -98,22 +99,36 @@ def _unit_rows(
     may be nothing but the rounding of the larger gradients that cancel in them.
     """
 
-    def pull(direction: Array) -> tuple[Leaves, Array | None]:
-        piece = model.subtracted(direction)
-        return at.pull({block: direction}), None if piece is None else _size(
-            at.pull({block: piece})
-        )
+    def noise(own: Array, gradient: Leaves) -> Array:
+        """The size of what cancels in the rows of the summand that `own` flags."""
+        size = divide(_size(gradient), _total(jnp.where(own, model.subgradient, 0)))
+        if (conditioning := model.conditioning()) is None:
+            return size
+        conditioning = jnp.max(jnp.where(own.ravel(), jnp.ravel(conditioning), 0))
+        direction = jnp.where(own, probe([model.subgradient])[0], 0)
+        drift = divide(conditioning * _size(at.pull({block: direction})), norm(direction))
+        return jnp.maximum(size, drift)
 
-    rows, cancelled = _each_normal(model, room, pull)
+    def pull(direction: Array) -> tuple[Leaves, Array | None, tuple[Array, Array] | None]:
+        row = at.pull({block: direction})
+        if (piece := model.subtracted(direction)) is not None:
+            return row, _size(at.pull({block: piece})), None
+        if not model.stack_axes:
+            return row, None, None
+        own = largest_of_each(model, direction) > 0
+        own_gradient = at.pull({block: jnp.where(own, model.subgradient, 0)})
+        return row, None, (jnp.argmax(own), noise(own, own_gradient))
+
+    rows, cancelled, summands = _each_normal(model, room, pull)
     sizes = jax.vmap(_size)(rows)
     if cancelled is not None:
         sizes = jnp.maximum(sizes, cancelled)
+    elif summands is not None:
+        owners, noises = summands
+        number = math.prod(model.subgradient.shape[: model.stack_axes])
+        sizes = jnp.maximum(jax.ops.segment_max(sizes, owners, number)[owners], noises)
     elif not model.is_coordinatewise:
-        sizes = jnp.maximum(sizes.max(), divide(_size(gradient), _total(model.subgradient)))
-        if (conditioning := model.conditioning()) is not None:
-            (direction,) = probe([model.subgradient])
-            drift = conditioning * _size(at.pull({block: direction})) / norm(direction)
-            sizes = jnp.maximum(sizes, drift)
+        sizes = jnp.maximum(sizes.max(), noise(jnp.asarray(True), gradient))
     scales = jnp.broadcast_to(divide(1, jax.lax.stop_gradient(sizes)), (room,))
     return jax.vmap(lambda row, scale: [leaf * scale for leaf in row])(rows, scales)
 

@@ -46,6 +46,11 @@ class LocalModel(Module):
         """Whether `equations` is y minus a constant, so that `enforced` is a mask for V."""
         return False
 
+    @property
+    def stack_axes(self) -> int:
+        """How many leading axes of y index summands that are each judged on their own scale."""
+        return 0
+
     def equations(self, y: Array) -> Array:
         """Smooth functions whose enforced entries vanish on the manifold, to second order."""
         raise NotImplementedError(f"{type(self).__name__} must define equations(y).")
@@ -98,6 +103,12 @@ class LocalModel(Module):
 def at_least_rounding(tol: Array, size: Array) -> Array:
     """One tolerance for a quantity that is computed from all entries and has about this size."""
     return jnp.maximum(jnp.max(tol), rounding(size.dtype) * size)
+
+
+def largest_of_each(model: LocalModel, array: Array) -> Array:
+    """The largest magnitude in each of the model's summands, shaped to broadcast to `array`."""
+    axes = tuple(range(model.stack_axes, array.ndim))
+    return jnp.max(jnp.abs(array), axes, keepdims=True, initial=0)
 
 
 def nearest(distances: Array, among: Array) -> Array:

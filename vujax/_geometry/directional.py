@@ -9,7 +9,7 @@ from vujax._chain_rule.kernel import Local
 from vujax._chain_rule.span import span
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
-from vujax._function.local_model import LocalModel
+from vujax._function.local_model import LocalModel, largest_of_each
 from vujax._function.status import Status, first_failure
 from vujax._jax.control import fori_loop
 from vujax._jax.layout import as_arrays
@@ -20,7 +20,7 @@ from vujax._linalg.arrays import divide, dot, epsilon, every, largest, reach
 
 def farthest(model: LocalModel, w: Array) -> Array:
     """The s in a bounded ∂h that maximises ⟨s, w⟩: the projection of a point far out along w."""
-    unit = divide(w, largest(w))
+    unit = divide(w, largest_of_each(model, w))
 
     def push_out(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         s = model.project(model.subgradient + state[1] * unit)
@@ -50,7 +50,8 @@ def _directional_derivative(
         sizes = reach(at.push, [jnp.full_like(leaf, largest(d)) for leaf in d])
         tangent = every(
             jnp.abs(model.project(moves[i]))
-            <= at.stack.rounding * (sizes[i] if model.is_coordinatewise else largest(sizes[i]))
+            <= at.stack.rounding
+            * (sizes[i] if model.is_coordinatewise else largest_of_each(model, sizes[i]))
             for i, model in at.constraints.items()
         )
         normals = span(at, at.constraints, max_active)

@@ -14,7 +14,7 @@ from vujax._chain_rule.subspace import Subspace
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
-from vujax._function.local_model import LocalModel
+from vujax._function.local_model import LocalModel, largest_of_each
 from vujax._function.stack import Stack, stack
 from vujax._function.status import Status
 from vujax._jax.compile import compiled
@@ -185,7 +185,8 @@ def _is_consistent(manifold: Manifold) -> Array:
     sizes = reach(slopes, add(phi_sizes, pushed))
     threshold = epsilon(at.layout.dtype) ** 0.5
     return every(
-        jnp.abs(left) <= threshold * (sizes[i] + largest(model_sizes[i]))
+        jnp.abs(left)
+        <= threshold * (sizes[i] + largest_of_each(manifold.models[i], model_sizes[i]))
         for i, left in left_over(acceleration).items()
     )
 

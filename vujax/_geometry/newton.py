@@ -1,5 +1,6 @@
 """Newton's method across V onto the active manifold (Theorem 2.19), and a check of its result."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
-from vujax._function.local_model import LocalModel
+from vujax._function.local_model import LocalModel, largest_of_each
 from vujax._function.protocol import Outer
 from vujax._geometry.manifold import Manifold, Models, enforced_equations, subtract
 from vujax._jax.control import while_loop
@@ -36,6 +37,15 @@ def moved(manifold: Manifold, ys: Leaves) -> Models:
     return {i: model.moved(ys[i]) for i, model in manifold.models.items()}
 
 
+def _largest_in_summand(model: LocalModel, rows: Array) -> Array:
+    """For each of a block's rows, the largest entry among those of the same summand."""
+    if not model.stack_axes:
+        return jnp.full_like(rows, rows.max())
+    enforced = model.enforced.reshape(math.prod(model.enforced.shape[: model.stack_axes]), -1)
+    owners, _ = jnp.nonzero(enforced, size=len(rows))
+    return jnp.zeros(len(enforced), rows.dtype).at[owners].max(rows)[owners]
+
+
 def _least_squares(manifold: Manifold, jacobian: Array) -> Array:
     """A left inverse of the rows' Jacobian that relies on the reduced set of equations.
 
@@ -48,7 +58,7 @@ def _least_squares(manifold: Manifold, jacobian: Array) -> Array:
     for i, room in manifold.rows:
         size, chosen = sizes[start : start + room], reduced[start : start + room]
         if manifold.models[i].conditioning() is not None:
-            size, chosen = jnp.full_like(size, size.max()), chosen.any()
+            size, chosen = (_largest_in_summand(manifold.models[i], a) for a in (size, chosen))
         weights.append(jnp.where(chosen, divide(1, size), 0))
         start += room
     weight = jnp.concatenate(weights)
@@ -162,7 +172,7 @@ def _is_same_piece(h: Outer, model: LocalModel, y: Array, tol: Array) -> Array:
     """Whether the model's kinks are active at y, and its slope there is a subgradient of h."""
     found = h.local_model(y, tol)
     slope = jax.grad(lambda z: model.lagrangian(model.subgradient, z))(y)
-    size = jnp.abs(slope) if model.is_coordinatewise else largest(slope)
+    size = jnp.abs(slope) if model.is_coordinatewise else largest_of_each(model, slope)
     is_subgradient = jnp.abs(found.project(slope) - slope) <= epsilon(y.dtype) ** 0.5 * size
     return every([found.active | ~model.active, is_subgradient, h.contains(y, tol)])
 

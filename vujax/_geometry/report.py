@@ -20,6 +20,7 @@ from vujax._jax.compile import compiled
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Module, Packed, PyTree, nan_unless, static
 from vujax._linalg.arrays import count, join, require_dense
+from vujax._outer.mapped import Mapped
 
 
 class Term(Module):
@@ -149,7 +150,7 @@ def _terms(at: Local, sound: Array) -> tuple[Term, ...]:
     terms, start = [], 0
     for active, (_, number) in zip(shaped, at.stack.terms, strict=True):
         h, models = at.stack.outers[start], [at.models[start + i] for i in range(number)]
-        while isinstance(h, Weighted):
+        while isinstance(h, Weighted | Mapped):
             h = h.outer
         own = flags[start] if number == 1 else flags[start : start + number]
         margin = functools.reduce(jnp.minimum, (model.margin for model in models))

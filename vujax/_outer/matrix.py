@@ -1,9 +1,13 @@
 """What the functions of a matrix share."""
 
-from typing import Self
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vujax._function.local_model import LocalModel, nearest
@@ -12,27 +16,60 @@ from vujax._function.protocol import Outer
 from vujax._jax.pytree import PyTree
 from vujax._linalg.arrays import count, divide, epsilon
 from vujax._linalg.spectral import symmetric
+from vujax._outer.mapped import Mapped
+
+C = TypeVar("C", bound=type)
+_HOOKS = "value", "prox", "envelope_gradient", "project", "project_dual", "contains", "local_model"
+_ON_STACKS: set[type] = set()
+
+
+def on_stacks(cls: C) -> C:
+    """Let a function of one matrix take a stack of them, as their sum.
+
+    A subclass does not inherit this, since its own methods may be written for one matrix.
+    """
+
+    def extended(name: str) -> Callable:
+        single = getattr(cls, name)
+        first = list(inspect.signature(single).parameters)[1]
+
+        @functools.wraps(single)
+        def method(self: Outer, *args: Any, **keywords: Any) -> Any:
+            if np.ndim(args[0] if args else keywords.get(first, 0)) <= 2:
+                return single(self, *args, **keywords)
+            return getattr(Mapped(self, 2), name)(*args, **keywords)
+
+        return method
+
+    for name in _HOOKS:
+        if hasattr(cls, name):
+            setattr(cls, name, extended(name))
+    _ON_STACKS.add(cls)
+    return cls
 
 
 class MatrixFunction(OuterFunction):
     """A function of one matrix."""
 
+    def _is_stack(self, shape: tuple[int, ...]) -> bool:
+        return type(self) in _ON_STACKS and len(shape) > 2 and 0 not in shape
+
     def blocks(self, y: PyTree) -> list[tuple[Outer, list]]:
         if len(leaves := jax.tree.leaves(y)) != 1:
             raise ValueError(
-                f"{self!r} takes one matrix, got {len(leaves)} arrays. Pick one with vu.compose, "
-                "or give each its own term with vu.separable."
+                f"{self!r} takes one matrix or one stack, got {len(leaves)} arrays. Pick or stack "
+                "them with vu.compose, or give each its own term with vu.separable."
             )
-        return [(self, leaves)]
+        return [(Mapped(self, 2) if self._is_stack(np.shape(leaves[0])) else self, leaves)]
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        if len(shape) != 2 or 0 in shape:
+        if not (len(shape) == 2 or self._is_stack(shape)) or 0 in shape:
             raise ValueError(f"{self!r} needs a matrix, got the shape {shape}.")
 
 
 class SquareFunction(MatrixFunction):
     def check_shape(self, shape: tuple[int, ...]) -> None:
-        if len(shape) != 2 or shape[0] != shape[1] or 0 in shape:
+        if not (len(shape) == 2 or self._is_stack(shape)) or shape[-2] != shape[-1] or 0 in shape:
             raise ValueError(f"{self!r} needs a square matrix, got the shape {shape}.")
 
 

@@ -8,7 +8,7 @@ from vujax._function.local_model import at_least_rounding
 from vujax._function.outer import SupportFunction
 from vujax._linalg.simplex import project_simplex
 from vujax._linalg.spectral import map_eigenvalues
-from vujax._outer.matrix import SquareFunction, TopBlockModel, descending
+from vujax._outer.matrix import SquareFunction, TopBlockModel, descending, on_stacks
 
 
 def _on_simplex(values: Array, _: Array) -> tuple[Array, Array]:
@@ -37,8 +37,9 @@ class EigenvalueModel(TopBlockModel):
         return super().capacity(max_active) - 1
 
 
+@on_stacks
 class MaxEigenvalue(SquareFunction, SupportFunction):
-    """The largest eigenvalue of the symmetric part of a square matrix.
+    """The largest eigenvalue of the symmetric part of a square matrix, summed over a stack.
 
     Examples:
         >>> print(vu.MaxEigenvalue()(jnp.array([[2.0, 1.0], [1.0, 2.0]])))

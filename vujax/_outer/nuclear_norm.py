@@ -10,7 +10,7 @@ from vujax._function.local_model import LocalModel, at_least_rounding, nearest
 from vujax._function.outer import SupportFunction
 from vujax._linalg.arrays import count, divide, require_dense
 from vujax._linalg.spectral import map_singular_values
-from vujax._outer.matrix import MatrixFunction, gap_conditioning
+from vujax._outer.matrix import MatrixFunction, gap_conditioning, on_stacks
 
 
 def _capped(values: Array, level: Array) -> tuple[Array, Array]:
@@ -101,8 +101,9 @@ class RankModel(LocalModel):
         return gap_conditioning(self.values[0], self.margin)
 
 
+@on_stacks
 class NuclearNorm(MatrixFunction, SupportFunction):
-    """The sum of the singular values of a matrix.
+    """The sum of the singular values of a matrix, or of a stack of matrices.
 
     Examples:
         >>> print(vu.NuclearNorm()(jnp.array([[3.0, 0.0, 0.0], [0.0, -4.0, 0.0]])))

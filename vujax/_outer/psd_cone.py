@@ -8,7 +8,7 @@ from jax import Array
 from vujax._function.local_model import at_least_rounding
 from vujax._function.outer import Indicator
 from vujax._linalg.spectral import excess, map_eigenvalues
-from vujax._outer.matrix import SquareFunction, TopBlockModel, descending
+from vujax._outer.matrix import SquareFunction, TopBlockModel, descending, on_stacks
 
 
 def _positive_part(matrix: Array) -> Array:
@@ -39,8 +39,11 @@ class SemidefiniteModel(TopBlockModel):
         return model.replace(subgradient=-model.subgradient)
 
 
+@on_stacks
 class InPSDCone(SquareFunction, Indicator):
     """The constraint that the symmetric part of a square matrix is positive semidefinite.
+
+    On a stack of matrices, it holds for each.
 
     Examples:
         >>> int(vu.decompose(vu.InPSDCone(), jnp.diag(jnp.array([1.0, 0.0, 0.0]))).dim_v)

@@ -11,7 +11,7 @@ from vujax._function.outer import SupportFunction
 from vujax._linalg.arrays import count
 from vujax._linalg.simplex import project_l1_ball
 from vujax._linalg.spectral import map_singular_values
-from vujax._outer.matrix import MatrixFunction
+from vujax._outer.matrix import MatrixFunction, on_stacks
 from vujax._outer.max_eigenvalue import EigenvalueModel, MaxEigenvalue
 from vujax._outer.nuclear_norm import NuclearNorm, require_room
 
@@ -74,8 +74,9 @@ class DilationModel(LocalModel):
         return jnp.where(self.at_origin, 0, self.dilation.conditioning())
 
 
+@on_stacks
 class SpectralNorm(MatrixFunction, SupportFunction):
-    """The largest singular value of a matrix.
+    """The largest singular value of a matrix, summed over a stack.
 
     Examples:
         >>> print(vu.SpectralNorm()(jnp.array([[3.0, 0.0, 0.0], [0.0, -4.0, 0.0]])))

@@ -25,7 +25,8 @@ def respell(node: Node, drop: bool = True) -> Node:
         for rule in _RULES.get(node.op, ()):
             if (drop or rule not in _DROPPING) and (equal := rule(node)) is not None:
                 node.graph.rewritten += rule in _DROPPING
-                return _shaped(equal, node)
+                equal = _shaped(equal, node)
+                return _masking(equal, node) if rule in _MASKING else equal
     return node
 
 
@@ -34,6 +35,18 @@ def _shaped(node: Node, like: Node) -> Node:
         return node
     reshape = jnp.reshape if node.size == like.size else jnp.broadcast_to
     return apply(lambda a: reshape(a, like.shape), node)
+
+
+def _masking(equal: Node, written: Node) -> Node:
+    """`equal`, but as written where it is NaN: a comparison masks a NaN, and a maximum does not.
+
+    A term is made of the twin, so there the NaN stays, and the status reports it.
+    """
+    node = operation(
+        "smooth_call", lambda a, b: jnp.where(jnp.isnan(a), b, a), equal, written, name="masking"
+    )
+    node.twin, node.bounds = equal, equal.bounds
+    return node
 
 
 def _plus_zero(node: Node) -> Node | None:
@@ -209,3 +222,4 @@ _RULES: dict[str, tuple[Callable[[Node], Node | None], ...]] = {
     "reduce_min": (_one_competitor, ranks.extreme),
 }
 _DROPPING = {_dominated, _one_sign, _even_power, ranks.total}
+_MASKING = {_where, _times_step}

@@ -11,6 +11,7 @@ from jax import Array
 from vujax._function.outer import OuterFunction
 from vujax._outer.euclidean import L2Norm
 from vujax._outer.linf_norm import LInfNorm
+from vujax._outer.mapped import Mapped
 from vujax._outer.max_eigenvalue import MaxEigenvalue
 from vujax._outer.maximum import Max
 from vujax._outer.nuclear_norm import NuclearNorm
@@ -22,10 +23,10 @@ from vujax._tracing.graph import Node, ancestors, apply, operation
 from vujax._tracing.outer import Slopes, WeightedNorms
 from vujax._tracing.primitives import SELECTING
 
-# Each matrix or row of a batch is a term of its own, so a larger batch would compile for minutes.
-_LARGEST_BATCH = 32
-
-_CURVATURES = {"abs": 1, "max": 1, "reduce_max": 1, "norm": 1, "min": -1, "reduce_min": -1}
+_CURVATURES = {
+    **dict.fromkeys(("abs", "max", "reduce_max", "norm", "spectral", "sum_largest"), 1),
+    **dict.fromkeys(("min", "reduce_min"), -1),
+}
 
 
 class Term(NamedTuple):
@@ -50,8 +51,6 @@ def curvature(node: Node) -> int:
     """1 for a convex kink that can be a term, −1 for a concave one, and otherwise 0."""
     if not (node.varies and node.is_real and all(a.size for a in node.inputs)):
         return 0
-    if node.op in ("spectral", "sum_largest"):
-        return int(node.size <= _LARGEST_BATCH)
     return _CURVATURES.get(node.op, 0)
 
 
@@ -62,7 +61,7 @@ def of_kink(node: Node, weight: Node) -> Sequence[Term | Ramp]:
     if node.op == "norm":
         return [_norm(node, weight)]
     if node.op in ("spectral", "sum_largest"):
-        return _one_by_one(node, weight)
+        return [_ranked(node, weight)]
     if ramps := _ramps(node, weight):
         return ramps
     return [_maximum(node, weight)]
@@ -199,7 +198,7 @@ def _maximum(node: Node, weight: Node) -> Term:
     return Term(Max(-1), None, [y], node.source)
 
 
-def _one_by_one(node: Node, weight: Node) -> list[Term]:
+def _ranked(node: Node, weight: Node) -> Term:
     y = node.inputs[0]
     outer: OuterFunction
     if node.op == "sum_largest":
@@ -212,15 +211,13 @@ def _one_by_one(node: Node, weight: Node) -> list[Term]:
         outer = NuclearNorm() if node.params["summed"] else SpectralNorm()
     if not node.shape:
         ys = _all_entries(y) if node.op == "sum_largest" else [y]
-        return [Term(outer, weight, ys, node.source)]
-
-    def entry(a: Node, index: tuple[int, ...]) -> Node:
-        return apply(lambda a: a[index], a) if a.shape else a
-
-    return [
-        Term(outer, entry(weight, index), [entry(y, index)], node.source)
-        for index in np.ndindex(node.shape)
-    ]
+        return Term(outer, weight, ys, node.source)
+    member_axes = len(y.shape) - len(node.shape)
+    if not weight.shape:
+        return Term(Mapped(outer, member_axes), weight, [y], node.source)
+    if y.op != "input":
+        y = _finite_if_unused(y, apply(lambda w: w.reshape(w.shape + (1,) * member_axes), weight))
+    return Term(Mapped(outer, member_axes, weight), None, [y], node.source)
 
 
 def describe(term: Term, names: dict[Node, str]) -> str:
@@ -228,6 +225,8 @@ def describe(term: Term, names: dict[Node, str]) -> str:
     outer, weight = term.outer, term.weight
     if isinstance(outer, WeightedNorms):
         name = f"weights * {outer.norm!r}"
+    elif isinstance(outer, Mapped):
+        name = f"{'' if outer.weights is None else 'weights * '}{outer.outer!r} summed over a stack"
     elif isinstance(outer, Slopes):
         low, high = outer.falling.number, outer.rising.number
         name = "weights * Hinge()" if low == 0 else "Slopes(low, high)"

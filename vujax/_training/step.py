@@ -15,6 +15,7 @@ from vujax._jax.layout import Layout
 from vujax._jax.pytree import PyTree
 from vujax._linalg.arrays import add, every, norm
 from vujax._outer.euclidean import SumOfNorms
+from vujax._outer.mapped import Mapped
 from vujax._training.groups import shrink_groups
 from vujax._training.terms import Terms, Visible
 
@@ -76,6 +77,10 @@ def _in_scalar_metric(
     h: Outer, weight: Array | float, rate: Array, x: Array, direction: Array, metric: Array
 ) -> Array:
     """The step with the metric's root mean square for the gradient and for the prox alike."""
+    if isinstance(h, Mapped):
+        return h.each(
+            lambda one, *own: _in_scalar_metric(one, weight, rate, *own), x, direction, metric
+        )
     step = _step(rate, norm(metric) / math.sqrt(metric.size))
     y = x - step * metric * direction
     z = h.prox(y, weight * step)

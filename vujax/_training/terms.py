@@ -15,6 +15,7 @@ from vujax._jax.layout import Layout
 from vujax._jax.pytree import Leaves, PyTree
 from vujax._outer.box import EqualsZero, InBox
 from vujax._outer.euclidean import SumOfNorms
+from vujax._outer.mapped import Mapped
 from vujax._outer.slopes import TwoSlopes
 from vujax._training.entrywise import Box, Entrywise
 
@@ -45,6 +46,10 @@ def _unweighted(h: Outer) -> tuple[Array | float, Outer]:
         return 1.0, h
     weight, outer = _unweighted(h.outer)
     return h.weight * weight, outer
+
+
+def _name(h: Outer) -> str:
+    return type(h.outer if isinstance(h, Mapped) else h).__name__
 
 
 def _same(first: Outer, second: Outer) -> bool:
@@ -79,7 +84,7 @@ class Terms:
             weight, h = _unweighted(weighted)
             if pick is None:
                 raise ValueError(
-                    f"The penalty's {type(h).__name__} acts on something computed from the "
+                    f"The penalty's {_name(h)} acts on something computed from the "
                     "parameters, but it may only pick whole leaves, as in lambda p: p['w']. "
                     "Return several as a list, not flattened or joined. To scale, reshape or leave "
                     "entries out, use weights, an axis or groups. Otherwise " + _INSTEAD
@@ -142,7 +147,7 @@ class Terms:
     def _overlap(self, i: int) -> ValueError:
         numbered = self._layout.treedef.unflatten(range(len(self._layout.shapes)))
         path = jax.tree_util.keystr(jax.tree.leaves_with_path(numbered)[i][0])
-        names = " and ".join(type(h).__name__ for h, pick in self._blocks if i in pick.indices)
+        names = " and ".join(_name(h) for h, pick in self._blocks if i in pick.indices)
         return ValueError(
             f"The penalty has {names} on params{path}, and no exact prox for their sum. Only "
             "L1Norm, Hinge, Pinball, bounds and groups that do not overlap can share a leaf. "
