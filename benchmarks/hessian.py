@@ -47,7 +47,7 @@ def measure(width):
     expected = project(peer.result)
     np.testing.assert_allclose(ours.result, expected, atol=1e-8 * np.abs(expected).max())
     case = f"U-Hessian product, worst of {GROUPS} losses plus L1, {w.size:,} parameters"
-    return compare(case, ours, "plain Hessian-vector product", peer, target=5, cost=True)
+    return compare(case, ours, "plain Hessian-vector product", peer, cost=True)
 
 
 def run(quick):

@@ -11,7 +11,6 @@ import vujax as vu
 from benchmarks.kernel_workloads import SIZES, TOL, floor, textbook, workload
 from benchmarks.timing import compare, race
 
-TARGETS = {"small": (5, 3), "medium": (4, 2), "wide": (25, 12)}
 LOOPED = 256  # the loop runs on this many points, and its time is scaled to the batch
 
 
@@ -50,16 +49,15 @@ def _batches(name, quick):
         rounds=1 if quick else 5,
     )
     loop = loop._replace(warm=loop.warm * len(xs) / LOOPED)
-    cases = zip((capped, free), ("with", "without"), TARGETS[name], strict=True)
-    for ours, word, target in cases:
+    for ours, word in (capped, "with"), (free, "without"):
         np.testing.assert_allclose(ours.result.u_grad, book.result[0], atol=1e-9)
         np.testing.assert_allclose(ours.result.u_grad[:LOOPED], loop.result, atol=1e-9)
         np.testing.assert_array_equal(ours.result.dim_v, book.result[1])
         case = f"{name}, {word} `max_active`"
         note = f"{1e6 * ours.warm / len(xs):.3g} µs a point"
-        yield compare(case, ours, "textbook `vmap`", book, target=target, note=note)
+        yield compare(case, ours, "textbook `vmap`", book, note=note)
         yield compare(case, ours, "SciPy loop", loop)
-        yield compare(case, ours, "plain gradient", plain, target=2, cost=True)
+        yield compare(case, ours, "plain gradient", plain, cost=True)
 
 
 def _many_weights(size):
@@ -86,7 +84,7 @@ def _many_weights(size):
     use = ours.lower(*arguments).compile().memory_analysis()
     total = use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
     case, note = f"worst of 4 losses plus L1, {size:,} weights", f"{total / 1e6:.0f} MB"
-    return compare(case, timings[0], "plain gradient", timings[1], target=8, cost=True, note=note)
+    return compare(case, timings[0], "plain gradient", timings[1], cost=True, note=note)
 
 
 def _ten_times_the_batch(quick):

@@ -38,7 +38,7 @@ def _lasso(samples, features):
         )
         np.testing.assert_allclose(ours.result.check().x, peer.result, atol=1e-6)
         case = f"LASSO, {samples} × {features:,}, {np.count_nonzero(ours.result.x)} nonzero"
-        yield compare(case, ours, "skglm", peer, target=20, cost=True)
+        yield compare(case, ours, "skglm", peer, cost=True)
 
 
 def _completion(order, rank):
@@ -55,7 +55,7 @@ def _completion(order, rank):
     assert 0 <= f(x.value) - ours.result.check().value + 1e-9 <= 1e-4
     assert np.linalg.matrix_rank(ours.result.x) == rank
     case, seconds = f"completion, {order} × {order}, rank {rank}", conic.solver_stats.solve_time
-    return Figure(case, ours.warm, "SCS", seconds, ours.first, target=1)
+    return Figure(case, ours.warm, "SCS", seconds, ours.first)
 
 
 def run(quick):

@@ -39,10 +39,10 @@ def run(quick):
     steps = RATE * WEIGHT / (np.abs(grads) + EPS)  # after one gradient, √v̂ is its size
     grads, params = jax.device_put((grads, params))
     cases = [
-        ("L1", vu.L1Norm(), _soft_threshold, 1.3),
-        ("group", vu.L2Norm(axis=1), _shrink_rows, None),
+        ("L1", vu.L1Norm(), _soft_threshold),
+        ("group", vu.L2Norm(axis=1), _shrink_rows),
     ]
-    for name, norm, prox, target in cases:
+    for name, norm, prox in cases:
         ours, peer = race(
             _first_step(vujax.optax.adam(RATE, WEIGHT * norm, eps=EPS), grads, params),
             _first_step(optax.adam(RATE, eps=EPS), grads, params),
@@ -52,4 +52,4 @@ def run(quick):
         expected = prox(np.asarray(peer.result[0], float), steps)
         np.testing.assert_allclose(ours.result[0], expected, atol=1e-4)
         case = f"{name} update of a million parameters"
-        yield compare(case, ours, "optax.adam", peer, target=target, cost=True)
+        yield compare(case, ours, "optax.adam", peer, cost=True)

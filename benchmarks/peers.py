@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 import scipy.optimize
+import slsqp_jax
 
 # For each outer function, the pieces whose row-wise maxima sum to it.
 ROWS = {
@@ -13,10 +15,11 @@ ROWS = {
     "l1": lambda y: jnp.stack([y, -y], 1),
     "rowmax": lambda y: y,
 }
+_MAX_STEPS = 1000
 
 
-def slsqp(problem):
-    """SciPy's SLSQP on the epigraph form, with jitted exact derivatives, as a function of x0."""
+def _epigraph(problem):
+    """The pieces at x, and the objective and the slacks of z = (x, one bound for each row)."""
     size = len(problem.x0)
 
     @jax.jit
@@ -29,6 +32,13 @@ def slsqp(problem):
     def slack(z):
         return (z[size:, None] - rows(z[:size])).ravel()
 
+    return rows, objective, slack
+
+
+def slsqp(problem):
+    """SciPy's SLSQP on the epigraph form, with jitted exact derivatives, as a function of x0."""
+    size, (rows, objective, slack) = len(problem.x0), _epigraph(problem)
+
     def on_host(function):
         function = jax.jit(function)
         return lambda z: np.asarray(function(z))
@@ -37,10 +47,35 @@ def slsqp(problem):
     constraint = {"type": "ineq", "fun": on_host(slack), "jac": on_host(jax.jacfwd(slack))}
 
     def solve(x0):
-        start, options = np.r_[x0, np.asarray(rows(x0)).max(1)], {"ftol": 1e-10, "maxiter": 1000}
+        start = np.r_[x0, np.asarray(rows(x0)).max(1)]
+        options = {"ftol": 1e-10, "maxiter": _MAX_STEPS}
         return scipy.optimize.minimize(
             **functions, x0=start, method="SLSQP", constraints=constraint, options=options
         ).x[:size]
+
+    return solve
+
+
+def jitted_slsqp(problem):
+    """slsqp-jax on the epigraph form, with its default tolerances, as a function of x0."""
+    size, (rows, objective, slack) = len(problem.x0), _epigraph(problem)
+    solver = slsqp_jax.SLSQP(
+        ineq_constraint_fn=lambda z, _: slack(z),
+        n_ineq_constraints=rows(problem.x0).size,
+        config=slsqp_jax.SLSQPConfig(tolerance=slsqp_jax.ToleranceConfig(max_steps=_MAX_STEPS)),
+    )
+
+    @jax.jit
+    def solve(x0):
+        start = jnp.concatenate([x0, rows(x0).max(1)])
+        return optimistix.minimise(
+            lambda z, _: (objective(z), None),
+            solver,
+            start,
+            has_aux=True,
+            max_steps=_MAX_STEPS,
+            throw=False,
+        ).value[:size]
 
     return solve
 

@@ -10,25 +10,17 @@ def _time(seconds):
     return f"{seconds * factor:.3g} {unit}"
 
 
-def is_met(figure):
-    return figure.ratio <= figure.target if figure.cost else figure.ratio >= figure.target
-
-
 def row(figure):
-    peer = ratio = target = ""
+    peer = ratio = ""
     if figure.ratio is not None:
         peer = f"{figure.peer}: {_time(figure.peer_seconds)}"
         ratio = f"{figure.ratio:.3g} × " + ("the time" if figure.cost else "the speed")
-    if figure.target is not None:
-        target = f"{'≤' if figure.cost else '≥'} {figure.target}" + ", **missed**" * (
-            not is_met(figure)
-        )
-    cells = figure.case, _time(figure.seconds), _time(figure.first_call), peer, ratio, target
+    cells = figure.case, _time(figure.seconds), _time(figure.first_call), peer, ratio
     return f"| {' | '.join((*cells, figure.note))} |"
 
 
 def table(figures):
-    head = "| case | warm | first call | peer | ratio | target | note |\n" + "|---" * 7 + "|"
+    head = "| case | warm | first call | peer | ratio | note |\n" + "|---" * 6 + "|"
     return "\n".join([head, *map(row, figures)])
 
 

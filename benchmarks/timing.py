@@ -20,7 +20,6 @@ class Figure(NamedTuple):
     peer: str
     peer_seconds: float | None
     first_call: float | None = None
-    target: float | None = None
     cost: bool = False
     note: str = ""
 

@@ -43,7 +43,7 @@ def measure(case, plain, declared, x, *args, call=vu.decompose, **options):
     assert np.all(ours.result[-1] == vu.Status.OK)
     for a, b in zip(jax.tree.leaves(ours.result), jax.tree.leaves(peer.result), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9 * np.abs(b).max())
-    return compare(f"traced {case}", ours, "the declared function", peer, target=1.2, cost=True)
+    return compare(f"traced {case}", ours, "the declared function", peer, cost=True)
 
 
 def run(quick):

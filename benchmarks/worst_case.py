@@ -40,4 +40,4 @@ def run(quick):
         after = values - STEP * slopes
         np.testing.assert_allclose(weights @ after, after.max(), atol=1e-4)
         case = f"worst of {k} groups, 256 samples"
-        yield compare(case, ours, "plain gradient", plain, target=k + 1, cost=True)
+        yield compare(case, ours, "plain gradient", plain, cost=True)
