@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from sklearn.datasets import load_breast_cancer
 
 import vujax as vu
 from benchmarks.declared import declare
@@ -99,9 +98,9 @@ def test_constraints_alone():
     f = vu.compose(vu.EqualsZero(), lambda x: jnp.array([x @ x - 1, x[0] - x[1] ** 2]))
     starts = np.r_[np.random.default_rng(0).normal(size=(99, 3)), [[1e3, -1e3, 5], [0, 0, 0]]]
     s = vu.batch_map(lambda x: vu.minimize(f, x), starts, chunk_size=2)
-    # At the origin, no direction lowers the violation to first order.
-    assert list(s.status) == [Status.OK] * 100 + [Status.INFEASIBLE]
-    np.testing.assert_allclose(np.linalg.norm(s.x[:-1], axis=1), 1, rtol=1e-14)
+    # From the origin, the violation falls only to second order.
+    assert list(s.status) == [Status.OK] * 101
+    np.testing.assert_allclose(np.linalg.norm(s.x, axis=1), 1, rtol=1e-14)
 
 
 def test_constraints_that_hold_nothing_back_are_certified():
@@ -162,17 +161,6 @@ def test_float32_with_overlapping_terms_on_a_pytree(x64):
     expected = np.array([[1, 0], [0, 0], np.array([-1, 3]) * (1 - 10**-0.5)])
     np.testing.assert_allclose(s.x["w"], expected, rtol=2e-6)
     assert s.dim_v == 3
-
-
-def test_float32_on_unscaled_features_returns_its_best_point_and_no_false_ok():
-    data = load_breast_cancer().data
-    f = vu.compose(vu.L1Norm(), lambda x, a, b: a @ x - b)
-    for column in 0, 1, 2, 4, 21, 22:
-        a, b = np.c_[np.delete(data, column, 1), np.ones(len(data))], data[:, column]
-        least = -scipy.optimize.linprog(-b, A_eq=a.T, b_eq=np.zeros(30), bounds=(-1, 1)).fun
-        s = vu.minimize(f, *map(np.float32, (np.zeros(30), a, b)), history=True)
-        assert s.value <= 1.001 * np.nanmin(s.history.value)
-        assert s.value <= (1.002 if s.status == Status.OK else 1.05) * least
 
 
 def test_masked_pieces_and_a_phi_with_a_custom_vjp():

@@ -1,5 +1,6 @@
 """Solvers for symmetric systems that also say whether the matrix is positive definite."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,17 +16,20 @@ _SMALL = 12
 
 
 class Solved(NamedTuple):
-    solution: Array
+    solution: Array  # if conjugate gradients meet negative curvature, its direction
     definite: Array  # whether all the curvature that was met is positive
     unsolved: Array | float = 0.0  # the residual's squared length, over the right side's
 
 
-def solve_dense(matrix: Array, rhs: Array) -> Solved:
-    """Cholesky's method, or elimination without pivoting."""
-    if len(rhs) > _SMALL:
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return Solved(jax.scipy.linalg.cho_solve((factor, True), rhs), factor[-1, -1] > 0)
+def factorize(matrix: Array) -> Callable[[Array], Solved]:
+    """Cholesky's method, or for a small matrix elimination without pivoting."""
+    if len(matrix) <= _SMALL:
+        return functools.partial(_eliminate, matrix)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lambda rhs: Solved(jax.scipy.linalg.cho_solve((factor, True), rhs), factor[-1, -1] > 0)
 
+
+def _eliminate(matrix: Array, rhs: Array) -> Solved:
     def eliminate(i: Array, table: Array) -> Array:
         row = table[i] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
         is_pivot = jnp.arange(len(rhs), dtype=i.dtype) == i
@@ -63,7 +67,7 @@ def conjugate_gradients(
         residual = s.residual - length * image
         squared = residual @ (residual * inverse)
         direction = residual * inverse + squared / s.squared * s.direction
-        solution = s.solution + length * s.direction
+        solution = jnp.where(curvature > 0, s.solution + length * s.direction, s.direction)
         return _Search(solution, residual, direction, squared, curvature > 0, s.turn + 1)
 
     first = _Search(jnp.zeros_like(rhs), rhs, rhs * inverse, start, jnp.bool(True), jnp.int32(0))

@@ -1,4 +1,8 @@
-"""The end of a solve: exact zeros, then the tests of stationarity and of differentiability."""
+"""Whether a point is a local minimiser: a function of f, the point and its multipliers alone.
+
+The undamped model at the point must predict no fall beyond the accuracy of f, and must not curve
+downward. Both tests are made in the units of `Scales`, so they have none of their own.
+"""
 
 from typing import NamedTuple
 
@@ -6,176 +10,213 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._chain_rule.kernel import Local
-from vujax._chain_rule.span import span
 from vujax._chain_rule.subspace import direct_subspace
-from vujax._function.local_model import LocalModel
 from vujax._function.status import Status, first_failure
-from vujax._linalg.arrays import all_finite, count, join, largest, norm, probe, split
-from vujax._solver.problem import Derivatives, Problem, linearize
-from vujax._solver.state import AT_REST, State
+from vujax._linalg.arrays import all_finite, count, divide, largest, norm, probe, split
+from vujax._solver import merit
+from vujax._solver.curvature import UNITS, Springs
+from vujax._solver.problem import Point, Problem, linearize
+from vujax._solver.scaling import Scales, Sizes
+from vujax._subproblem.operators import Dense, Operators
 
-# On the matrix-free path, the most entries that the normals may have for their rank to be found.
-_MOST_FOR_RANK = 2**22
+# No fall below this share of the terms of f is worth having. It is about what normal equations
+# resolve in float64, since they square the condition number.
+_WORTHWHILE = 1e-9
+# A fall of this share of f itself is worth having, if it is more than rounding.
+_DIGITS = 1e-7
 
 
-class Verdict(NamedTuple):
+class Certificate(NamedTuple):
     x: Array
     multipliers: Array
     value: Array
-    status: Array
+    failure: Array  # a `Status` other than OK if f is not fit to be judged here
+    feasible: Array
+    stationary: Array  # whether no fall worth having is left
+    least_violation: Array  # whether the constraints fail, and no step mends them to first order
+    saddle: Array  # whether f curves downward along U
+    downhill: Array  # a step of negative curvature, in U or behind a weak kink; or zero
+    strict: Array  # whether all kinks hold firmly, and the U-Hessian is positive definite
     stationarity: Array
     violation: Array
+    violated: Array  # which entries of Φ lie outside their constraints
     dim_v: Array
-    differentiable: Array
     steps: Array  # prox steps short enough for the prox's derivative to be the projector on U
     tolerances: Array  # how near a kink each entry of Φ counted as on it
 
-
-def _polish(problem: Problem, state: State) -> Array:
-    """Zero the entries that converge to zero, and put x on the kinks of terms on x itself."""
-    blocks, memory, x, eps = problem.blocks, state.memory, state.point.x, problem.eps
-    noise, tiny = 16 * eps * memory.reach, eps**0.5 * jnp.maximum(memory.reach, largest(x))
-    unresolved = jnp.minimum(10 * jnp.abs(memory.last_step), tiny * state.units)
-    limits = jnp.stack([noise * state.units, jnp.maximum(unresolved, noise * state.units)])
-    points, finite = jax.vmap(problem.visit)(jnp.where(jnp.abs(x)[None] <= limits, 0, x[None]))
-    kinked = jax.vmap(problem.kinked_value, (0, None))(points.y, memory.penalties)
-    rise = (points.smooth[1] - points.smooth[0]) + (kinked[1] - kinked[0])
-    harmless = finite[1] & (rise <= eps**0.75 * (jnp.abs(points.smooth[0]) + jnp.abs(kinked[0])))
-    x = jnp.where(harmless, points.x[1], jnp.where(finite[0], points.x[0], x))
-    leaves = split(x, problem.layout.shapes)
-
-    step = 1 / state.curvature
-    direct = zip(blocks.outers, blocks.picks, blocks.split(memory.multipliers), strict=True)
-    # Coordinates come last, since they alone can be exact.
-    for h, pick, s in sorted(direct, key=lambda b: (b[0].is_entrywise, b[0].is_indicator)):
-        if pick is not None:
-            before = pick.take(leaves)
-            after = h.prox(before + step * s, step)
-            stays = ((before == 0) & (jnp.abs(after) <= noise)) | (jnp.abs(after - before) > tiny)
-            leaves = pick.put(leaves, jnp.where(stays, before, after))
-    return join(leaves)
+    @classmethod
+    def blank(cls, point: Point) -> "Certificate":
+        (x, zero, y), no, none = point, jnp.bool(False), jnp.int32(0)
+        return cls(x, y, zero, none, no, no, no, no, x, no, zero, zero, y > 0, none, y, y)
 
 
-def _dim_v(at: Local, dense: bool) -> Array:
-    """The rank that `decompose` finds or, if that takes too much memory, the count of equations."""
-    subspace, direct = direct_subspace(at.x, at.models, at.stack.picks)
-    others = [model.enforced for i, model in at.models.items() if i not in direct]
-    if dense or sum(flags.size for flags in others) * at.layout.size <= _MOST_FOR_RANK:
-        return span(at, at.models, None).subspace.dim
-    return jnp.minimum(sum(map(count, others), subspace.dim), at.layout.size)
+def accuracy(problem: Problem, tol: Array | float) -> Array:
+    """The share of the terms of f by which it may lie above its least value."""
+    return jnp.maximum(max(problem.rounding, _WORTHWHILE), tol**2)
 
 
-def _balance(
-    problem: Problem, state: State, at: Derivatives, models: list[LocalModel], tol: Array | float
-) -> tuple[Array, Array, Array]:
-    """Multipliers in ∂h, the subgradient of f that they give, and whether it is negligible.
-
-    Multipliers that should vanish are found only to rounding, and nothing cancels that. So if
-    those found fail, they are tried without the idle constraints', and then the shortest are.
-    """
-    blocks, sizes, found = problem.blocks, at.operators.absolute(), state.memory.multipliers
-    force, loose = state.curvature * largest(state.lengths), jnp.maximum(tol, problem.eps**0.45)
-    idle = blocks.is_constraint & (jnp.abs(found) * at.row_norms <= tol * force)
-    tried = [found, *[jnp.where(idle, 0, found)] * blocks.constrained, jnp.zeros_like(found)]
-    project = jax.vmap(lambda s: blocks.map(lambda i, s: models[i].project(s), s))
-    projected = project(jnp.stack([*tried, blocks.far]))
-
-    def judge(multipliers: Array) -> tuple[Array, Array, Array]:
-        """Each entry of the subgradient is measured against the terms that cancel in it."""
-        residual = at.gradient + at.operators.pull(multipliers)
-        allowed = loose * (jnp.abs(at.gradient) + sizes.curve(state.lengths))
-        allowed += sizes.pull(loose * jnp.abs(multipliers) + tol * jnp.abs(projected[-1]))
-        allowed += tol * largest(allowed) + problem.eps * force
-        return multipliers, residual, jnp.all(jnp.abs(residual) <= allowed)
-
-    multipliers, residuals, passed = jax.vmap(judge)(projected[:-1])
-    first = jnp.argmax(passed)
-    return multipliers[first], residuals[first], passed[first]
-
-
-def _unresolved_curvature(problem: Problem, state: State, tol: Array | float) -> Array:
-    """The change in B within the error of x, if it is as large as B, as at the minimum of x⁴."""
-    x, memory = state.point.x, state.memory
-    error = 4 * (tol * state.lengths + jnp.abs(memory.last_step)) * probe([x], signed=False)[0]
-
-    def curve(x: Array) -> Array:
-        linear, _ = linearize(lambda x: problem.first_order(x, memory.multipliers), x)
-        return largest(linear(*probe([x], signed=False))[1])
-
-    sizes = jax.vmap(curve)(jnp.stack([x, x + error, x - error]))
-    return jnp.where(sizes.max() > 2 * sizes[0], sizes.max(), 0)
-
-
-def _is_differentiable(
+def tolerances(
     problem: Problem,
-    state: State,
-    at: Derivatives,
-    models: list[LocalModel],
-    steps: Array,
+    point: Point,
+    operators: Operators,
+    typical: Array,
+    noise: Point,
     tol: Array | float,
 ) -> Array:
-    """Whether 0 lies in the relative interior of ∂f, and the U-Hessian is positive definite.
-
-    Pushed outward, the multipliers keep only the kinks that hold firmly. Stiff springs on those
-    must outweigh weak negative ones on all active kinks, and a little negative curvature.
-    """
-    blocks, eps, multipliers = problem.blocks, problem.eps, state.memory.multipliers
-    centre = blocks.map(lambda i: models[i].subgradient)
-    if blocks.constrained:  # a cone has no size of its own
-        force = state.curvature * jnp.maximum(largest(state.point.x), state.memory.reach)
-        centre *= jnp.where(blocks.is_constraint, force / at.row_norms, 1)
-    pushed = multipliers + eps**0.45 * (multipliers - centre)
-    _, firm = jax.linearize(lambda w: blocks.dual(w, steps)[0], state.point.y + steps * pushed)
-
-    def slope(w: Array) -> Array:
-        return firm(w) - eps ** (1 / 6) * blocks.map(lambda i, w: models[i].project_v(w), w) / steps
-
-    softening = eps**0.6 * (at.curvature + eps**0.1 * state.curvature)
-    softening += _unresolved_curvature(problem, state, tol)
-    return at.operators.newton(slope, -softening, probe([at.gradient])[0], eps**0.25).definite
+    """For each entry of Φ, how near a kink or a constraint counts as on it."""
+    moves = operators.absolute().push(tol * jnp.abs(point.x) + problem.rounding * typical)
+    return jnp.where(point.y > -problem.blocks.huge, tol * jnp.abs(point.y) + moves + noise.y, 0)
 
 
-def certify(problem: Problem, state: State, tol: Array | float) -> Verdict:
-    """OK means: with Φ moved by `tol` of its size, f is finite and has a tiny subgradient."""
-    blocks, layout, eps = problem.blocks, problem.layout, problem.eps
-    x = jnp.where(state.status == AT_REST, _polish(problem, state), state.point.x)
-    local = Local(problem.f, layout.treedef.unflatten(split(x, layout.shapes)), (), None)
-    y, at = blocks.outputs(local.stack), problem.differentiate(x, state.memory.multipliers)
-    polished = state._replace(point=state.point._replace(x=x, y=y))
+class _Examined:
+    """f at one point in its natural units, with the nearest pair (z, λ) that has λ in ∂h(z)."""
 
-    moves = at.operators.absolute().push(polished.lengths)
-    tolerances = jnp.where(y > -blocks.huge, tol * (jnp.abs(y) + moves), 0)
-    near = blocks.split(tolerances)
-    models = [h.local_model(*a) for h, *a in zip(blocks.outers, local.stack.ys, near, strict=True)]
-    multipliers, residual, stationary = _balance(problem, polished, at, models, tol)
-    feasible = local.stack.is_inside(near)
-    gave_up = state.status == Status.INFEASIBLE
-    status = first_failure(
-        (~local.stack.is_valid(), Status.BAD_PARAMETER),
-        (state.status == Status.UNBOUNDED, Status.UNBOUNDED),
-        (local.stack.inner_kink, Status.INNER_KINK),
-        (~(local.stack.is_finite() & all_finite((x, residual))), Status.NONFINITE),
-        (feasible & stationary & ((state.status == AT_REST) | gave_up), Status.OK),
-        (feasible & gave_up, Status.STALLED),
-        (True, state.status),
-    )
+    def __init__(self, problem: Problem, x: Array, given: Array, tol: Array | float) -> None:
+        self.problem, self.tol, blocks, eps = problem, tol, problem.blocks, problem.eps
+        self.stack = problem.stack(x)
+        self.point = point = Point(x, self.stack.smooth, blocks.outputs(self.stack))
+        self.raw = raw = problem.differentiate(x, given, jnp.abs(x))
+        self.scales = Scales.of(problem, x, raw.operators, Sizes.at(blocks, x, raw, given))
+        lengths, work, typical = self.scales
+        self.gradient, self.operators = gradient, operators = raw.scaled(lengths)
+        self.sizes, self.row_norms = operators.absolute(), blocks.row_norms(operators, given)
+        self.noise = problem.noise(point, typical)
+        self.near = tolerances(problem, point, raw.operators, typical, self.noise, tol)
 
-    def outside(i: int, y: Array) -> Array | float:
-        return blocks.outers[i].envelope_gradient(y, 1.0) if blocks.outers[i].is_indicator else 0.0
+        self.feasible, self.idle = self.stack.is_inside(blocks.split(self.near)), jnp.bool(False)
+        if blocks.constrained:
+            # Multipliers that vanish are found only to rounding, and nothing would cancel that.
+            none = jnp.where(blocks.is_constraint, 0, given)
+            with_them, without = (largest(gradient + operators.pull(s)) for s in (given, none))
+            self.idle = self.feasible & (without <= jnp.maximum(with_them, UNITS * eps * work))
+            given = jnp.where(self.idle, none, given)
+        self.force = jnp.maximum(work, largest(self.row_norms * given))
+        steps = self.row_norms**2 / self.force
+        self.push = jnp.abs(steps * given)
+        self.z = blocks.prox(point.y + steps * given, steps)
+        wider = blocks.split(self.near + UNITS * eps * self.push)
+        pieces = zip(blocks.outers, blocks.split(self.z), wider, strict=True)
+        self.models = [h.local_model(z, near) for h, z, near in pieces]
+        self.multipliers = blocks.map(lambda i, s: self.models[i].project(s), given)
 
-    steps = at.row_norms**2 * eps ** (1 / 3) / state.curvature
-    balanced = polished._replace(memory=state.memory._replace(multipliers=multipliers))
-    strict = _is_differentiable(problem, balanced, at, models, steps, tol)
-    return Verdict(
+        self.residual = gradient + operators.pull(self.multipliers)
+        self.forces = jnp.abs(gradient) + self.sizes.pull(jnp.abs(self.multipliers))
+        self.springs = Springs(
+            problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
+        )
+        finite = jax.vmap(lambda y: merit.kinked(blocks, y, 0 * y).finite)
+        self.at_y, self.at_z = finite(jnp.stack([point.y, self.z]))
+        self.value = point.smooth + self.at_y
+
+    def worthwhile(self) -> Array:
+        """The least fall that counts: a share of the terms of f, plus what rounding x changes."""
+        (x, _, y), (lengths, _, typical) = self.point, self.scales
+        pulls, unit = jnp.abs(self.multipliers), UNITS * self.problem.eps
+        values = jnp.abs(self.value) + pulls @ jnp.abs(y)
+        terms = values + self.forces @ (jnp.abs(x) / lengths)
+        share = accuracy(self.problem, self.tol) * terms
+        # Large terms that cancel excuse no error in the leading digits, unless they cancel wholly.
+        digits = jnp.maximum(_DIGITS, self.tol) * values + self.problem.rounding * terms
+        share = jnp.where(values <= share, share, jnp.minimum(share, digits))
+        rounded = unit * typical / lengths
+        changes = rounded @ (self.forces + self.sizes.curve(rounded)) + unit * pulls @ self.push
+        sampled = 2 * (self.noise.smooth + pulls @ self.noise.y)
+        return share + changes + sampled
+
+    def fall(self, worthwhile: Array, least_curvature: Array) -> Array:
+        """What the undamped model gains by reaching the kinks, and by Newton's step along them."""
+        problem, operators, springs = self.problem, self.operators, self.springs
+        slack = self.multipliers * (self.point.y - self.z)
+        on_constraints = jnp.sum(jnp.where(problem.blocks.is_constraint, slack, 0))
+        gap = jnp.abs(self.at_y - self.at_z - slack.sum() + on_constraints) + jnp.abs(
+            on_constraints
+        )
+
+        # Where f is flat, this lets a slope pass if it is as small beside the forces that cancel.
+        slopes = accuracy(problem, self.tol) * self.forces + UNITS * problem.eps * self.scales.work
+        flat = divide(slopes**2, worthwhile)
+        shift = flat + problem.eps * self.scales.work - 2 * least_curvature
+        step = operators.factorize(springs.slope(1.0, 0.0), shift)(
+            -self.residual, problem.eps**0.25
+        )
+        # The springs take up any slope across the kinks, but the multipliers might not.
+        held = operators.pull(springs.constants * springs.firm(operators.push(step.solution)))
+        fall = gap - self.residual @ step.solution + held @ held / self.force
+        return jnp.where(step.definite, fall, jnp.inf)
+
+    def trusts_curvature(self) -> Array:
+        """Curvature that blows up at zero, as entropy's does, holds over no step longer than x."""
+        x, (lengths, work, _), share = self.point.x, self.scales, accuracy(self.problem, self.tol)
+        allowed = share**0.5 * self.forces + self.sizes.curve(jnp.abs(x) / lengths) / 2
+        allowed += share * work + UNITS * self.problem.eps * work**0.5 * jnp.abs(self.value) ** 0.5
+        relied_on = (self.operators.curvatures() > work / 2) & (self.residual * x <= 0)
+        return jnp.all(~relied_on | (jnp.abs(self.residual) <= allowed))
+
+    def is_strict(self) -> Array:
+        """Curvature does not count if it changes as much within the error of x, as that of x⁴."""
+        if not self.raw.exact:
+            return jnp.bool(False)
+        problem, x, (lengths, work, typical) = self.problem, self.point.x, self.scales
+        (anywhere,) = probe([x], signed=False)
+        nearby = x + 8 * self.tol * anywhere * typical
+        linear, _ = linearize(lambda x: problem.first_order(x, self.multipliers), nearby)
+        change = jnp.abs(lengths * linear(lengths * anywhere)[1] - self.operators.curve(anywhere))
+        unresolved = jnp.where(change > self.sizes.curve(anywhere), 2 * change, 0)
+        least = problem.eps**0.6 * self.operators.curvatures() + problem.rounding * work
+        return self.springs.is_strict(least + unresolved)
+
+    def has_least_violation(self, given: Array, outside: Array) -> Array:
+        """Farkas's test: the constraints' normals cancel among themselves, at a real violation."""
+        normals = jnp.where(self.problem.blocks.is_constraint, given, 0)
+        cost = normals @ outside
+        # The objective is still felt beside the greatest penalties, at about this share.
+        share = self.problem.eps**0.4
+        sizes = self.sizes.pull(jnp.abs(normals)) + jnp.sqrt(cost * self.operators.curvatures())
+        cancel = jnp.abs(self.operators.pull(normals)) <= share * (sizes + share**0.5 * sizes.max())
+        return jnp.all(cancel) & (cost > jnp.abs(normals) @ self.near)
+
+    def dim_v(self) -> Array:
+        """The rank of the normals or, without a matrix, the count of their equations."""
+        problem, operators = self.problem, self.operators
+        if not problem.blocks.size:
+            return jnp.int32(0)
+        x, models = split(self.point.x, problem.layout.shapes), dict(enumerate(self.models))
+        subspace, direct = direct_subspace(x, models, problem.blocks.picks)
+        others = [model.enforced for i, model in models.items() if i not in direct]
+        most = jnp.minimum(sum(map(count, others), subspace.dim), problem.layout.size)
+        if not others or not isinstance(operators, Dense):
+            return most
+        normals = jax.vmap(self.springs.active)(operators.columns) / self.row_norms[None]
+        values = jnp.linalg.svdvals(normals)
+        return jnp.minimum(count(values > problem.rounding * jnp.maximum(values[0], 1)), most)
+
+
+def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
+    at, blocks = _Examined(problem, x, multipliers, tol), problem.blocks
+    strict, worthwhile = at.is_strict(), at.worthwhile()
+    negative = at.springs.negative(at.scales.work, x, ~strict)
+    feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
+    finite = at.stack.is_finite() & all_finite((x, at.residual))
+    return Certificate(
         x=x,
-        multipliers=multipliers,
-        value=local.stack.finite_value(),
-        status=status,
-        stationarity=norm(residual),
-        violation=largest(blocks.map(outside, y)).astype(x.dtype),
-        dim_v=jnp.where(all_finite(residual), _dim_v(local, problem.dense), -1),
-        differentiable=(status == Status.OK) & strict,
-        steps=steps,
-        tolerances=tolerances,
+        multipliers=at.multipliers,
+        value=at.value,
+        failure=first_failure(
+            (~at.stack.is_valid(), Status.BAD_PARAMETER),
+            (at.stack.inner_kink, Status.INNER_KINK),
+            (~finite, Status.NONFINITE),
+        ),
+        feasible=feasible,
+        stationary=(at.fall(worthwhile, negative.curvature) <= worthwhile) & at.trusts_curvature(),
+        least_violation=~feasible
+        & (blocks.constrained and at.has_least_violation(multipliers, outside)),
+        saddle=negative.saddle & ~at.idle,  # B holds the multipliers that were dropped
+        downhill=at.scales.lengths * negative.direction,
+        strict=strict,
+        stationarity=norm(at.residual / at.scales.lengths),
+        violation=largest(outside),
+        violated=jnp.abs(outside) > at.near,
+        dim_v=jnp.where(finite, at.dim_v(), -1),
+        steps=1 / at.springs.constants,
+        tolerances=at.near,
     )

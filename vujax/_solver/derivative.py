@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from vujax._function.status import Status
+from vujax._jax.settings import full_precision
 from vujax._linalg.arrays import dot, every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
-from vujax._solver.certificate import Verdict
+from vujax._solver.certificate import Certificate
 from vujax._solver.problem import Derivatives, Problem, linearize
 
-Build: TypeAlias = Callable[[list], Problem]  # from the inputs of a `Closed` function
+Build: TypeAlias = Callable[[list, Array], Problem]  # from the inputs of a `Closed` function, and x
 
 
 def _symmetric_solve(product: Callable, rhs: Array, method: Callable[[Array], Solved]) -> Array:
@@ -33,18 +33,19 @@ def _symmetric_solve(product: Callable, rhs: Array, method: Callable[[Array], So
 
 
 def _respond(
-    problem: Problem, at: Derivatives, end: Verdict, force: Array, jump: Array
+    problem: Problem, at: Derivatives, end: Certificate, force: Array, jump: Array
 ) -> tuple[Array, Array]:
     """Solve B dx + Jᵀdλ = −force and dλ = D(J dx + t dλ) + jump."""
     operators, t, tol = at.operators, end.steps, problem.eps**0.6
     shifted = problem.evaluate(end.x).y + t * end.multipliers
     _, slope = jax.linearize(lambda w: problem.blocks.dual(w, t)[0], shifted)
+    solve = operators.factorize(slope, 0.0)
 
     def displacement(force: Array) -> Array:
         return _symmetric_solve(
             lambda d: operators.curve(d) + operators.pull(slope(operators.push(d))),
             -force,
-            lambda rhs: operators.newton(slope, 0.0, rhs, problem.eps**0.9),
+            lambda rhs: solve(rhs, problem.eps**0.9),
         )
 
     def reaction(dx: Array) -> Array:
@@ -61,79 +62,83 @@ def _respond(
 
 
 def _keeps_the_kinks(
-    build: Build, at: Derivatives, end: Verdict, inputs: list, tangents: list, dx: Array
+    build: Build, at: Derivatives, end: Certificate, inputs: list, tangents: list, dx: Array
 ) -> Array:
     """Whether x can follow all active kinks. Redundant ones may be pulled apart."""
 
     def equations(both: tuple[list, Array]) -> tuple[list[Array], None]:
-        problem = build(both[0])
+        problem = build(*both)
         blocks = zip(problem.blocks.outers, problem.stack(both[1]).ys, near, strict=True)
         models = [(h.local_model(jax.lax.stop_gradient(y), tol), y) for h, y, tol in blocks]
         return [jnp.where(model.enforced, model.equations(y), 0) for model, y in models], None
 
-    problem = build(inputs)
-    near, norms = problem.blocks.split(end.tolerances), problem.blocks.split(at.row_norms)
+    problem = build(inputs, end.x)
+    near, norms = (
+        problem.blocks.split(end.tolerances),
+        problem.blocks.split(at.operators.absolute().push(jnp.abs(dx))),
+    )
     linear, _ = linearize(equations, (inputs, end.x))
     moves = zip(linear((tangents, dx)), linear((tangents, 0 * dx)), norms, strict=True)
     return every(
-        largest(left) <= problem.eps**0.35 * (largest(alone) + largest(norm) * largest(dx))
+        largest(left) <= problem.eps**0.35 * (largest(alone) + largest(norm))
         for left, alone, norm in moves
     )
 
 
-def _lagrangian(problem: Problem, end: Verdict, shifted: Array) -> Array:
+def _lagrangian(problem: Problem, end: Certificate, shifted: Array) -> Array:
     """Its derivative in the inputs, with x and λ fixed, is that of the least value.
 
     h is taken at the prox of Φ(x) + tλ, which follows a kink or a bound that the inputs move.
     """
     at, blocks = problem.evaluate(end.x), problem.blocks
-    on_kink = blocks.map(
-        lambda i, w, t: blocks.outers[i].prox(w, blocks.step(i, t)), shifted, end.steps
-    )
+    on_kink = blocks.prox(shifted, end.steps)
     pairs = zip(blocks.outers, blocks.split(on_kink), strict=True)
     total = at.smooth + end.multipliers @ (at.y - on_kink)
     return sum((h.value(z) for h, z in pairs if not h.is_indicator), total)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit(build: Build, inputs: list, end: Verdict) -> tuple[Array, Array, Array]:
+def implicit(
+    build: Build, inputs: list, end: Certificate, solved: Array
+) -> tuple[Array, Array, Array]:
     """x, the multipliers and the value, as functions of the inputs."""
     return end.x, end.multipliers, end.value
 
 
-@jax.default_matmul_precision("highest")
+@full_precision
 def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    (inputs, end), given = primals, tangents[0]
-    x, multipliers, value = implicit(build, inputs, end)
+    (inputs, end, solved), given = primals, tangents[0]
+    x, multipliers, value = implicit(build, inputs, end, solved)
     end = end._replace(x=x, multipliers=multipliers)
     moving = [i for i, tangent in enumerate(given) if not isinstance(tangent, SymbolicZero)]
     now, change = [inputs[i] for i in moving], [given[i] for i in moving]
 
-    def rebuild(values: list) -> Problem:
+    def rebuild(values: list, like: Array = x) -> Problem:
         new = dict(zip(moving, values, strict=True))
-        return build([new.get(i, old) for i, old in enumerate(inputs)])
+        return build([new.get(i, old) for i, old in enumerate(inputs)], like)
 
     def conditions(values: list) -> tuple[tuple[Array, Array], None]:
         problem = rebuild(values)
         (y, gradient), _ = problem.first_order(x, multipliers)
         return (gradient, problem.blocks.dual(y + end.steps * multipliers, end.steps)[0]), None
 
-    problem = build(inputs)
-    at = problem.differentiate(x, multipliers)
-    linear, _ = linearize(conditions, now)
-    dx, dmultipliers = _respond(problem, at, end, *linear(change))
+    problem = build(inputs, x)
     shifted = problem.evaluate(x).y + end.steps * multipliers
     slopes = jax.grad(lambda values: _lagrangian(rebuild(values), end, shifted))(now)
-    dvalue = dot(slopes, change).astype(value.dtype)
+    dvalue = jnp.where(solved, jnp.ones_like(value), jnp.nan) * dot(slopes, change)
+    at = problem.differentiate(x, multipliers, jnp.abs(x))
+    if not at.exact:
+        unknown = (jnp.full_like(a, jnp.nan) * dvalue for a in (x, multipliers))
+        return (x, multipliers, value), (*unknown, dvalue.astype(value.dtype))
+    linear, _ = linearize(conditions, now)
+    dx, dmultipliers = _respond(problem, at, end, *linear(change))
 
     # One change of the inputs in general position decides for all, also in reverse mode.
     anyhow = probe([jnp.asarray(value) for value in now])
     trial = _respond(problem, at, end, *linear(anyhow))[0]
-    exists = end.differentiable & _keeps_the_kinks(rebuild, at, end, now, anyhow, trial)
-    factor, value_factor = (
-        jnp.where(flag, jnp.ones_like(value), jnp.nan) for flag in (exists, end.status == Status.OK)
-    )
-    return (x, multipliers, value), (factor * dx, factor * dmultipliers, value_factor * dvalue)
+    exists = solved & end.strict & _keeps_the_kinks(rebuild, at, end, now, anyhow, trial)
+    factor = jnp.where(exists, jnp.ones_like(value), jnp.nan)
+    return (x, multipliers, value), (factor * dx, factor * dmultipliers, dvalue.astype(value.dtype))
 
 
 implicit.defjvp(_rule, symbolic_zeros=True)

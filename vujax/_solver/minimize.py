@@ -8,49 +8,53 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
-from vujax._jax.compile import compiled
+from vujax._function.status import Status
+from vujax._jax.control import while_loop
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.pytree import PyTree, select
-from vujax._linalg.arrays import join, largest, norm, split
-from vujax._solver.certificate import certify
+from vujax._jax.queue import queued_while
+from vujax._linalg.arrays import join, split
+from vujax._solver.certificate import Certificate
 from vujax._solver.closure import close
 from vujax._solver.derivative import implicit
-from vujax._solver.model import Model
 from vujax._solver.problem import Problem
 from vujax._solver.solution import History, Solution
-from vujax._solver.state import RUNNING, Memory, State, start
+from vujax._solver.state import Memory, Phase, State, start
 from vujax._solver.step import step
-
-_PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
-
-
-def _run(
-    problem: Problem, state: State, tol: Array | float, max_steps: int, log: Array, progress: bool
-) -> tuple[State, Array, Array]:
-    def unfinished(carry: tuple[State, Array, Array]) -> Array:
-        return (carry[0].status == RUNNING) & (carry[1] < max_steps)
-
-    def advance(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, steps, log = carry
-        model = Model(problem, state)
-        new = step(model, unfinished(carry), tol)
-        at, (_, smooth, y) = model.derivatives, state.point
-        value = smooth + problem.kinked_value(y, jnp.zeros_like(y))
-        residual = norm(at.gradient + at.operators.pull(state.memory.multipliers))
-        if progress:
-            jax.debug.print(_PROGRESS, steps + 1, value, residual, largest(new.memory.last_step))
-        return new, steps + 1, log.at[steps].set(jnp.stack([value, residual])) if len(log) else log
-
-    return jax.lax.while_loop(unfinished, advance, (state, jnp.int32(0), log))
+from vujax._solver.verdict import conclude
 
 
-@functools.partial(compiled, many_kernels=True)
+def _solve(
+    problem: Problem, state: State, tol: Array | float, max_steps: int, progress: bool
+) -> tuple[State, Certificate]:
+    """Step until x rests, and go on for as long as the certificate gives a reason to."""
+    advance = functools.partial(step, problem, tol, max_steps, progress)
+
+    def is_unfinished(both: tuple[State, Certificate]) -> Array:
+        return both[0].phase != Phase.FINISHED
+
+    def awaits_verdict(both: tuple[State, Certificate]) -> Array:
+        return is_unfinished(both) & (both[0].phase != Phase.STEPPING)
+
+    def attempt(both: tuple[State, Certificate]) -> tuple[State, Certificate]:
+        state = queued_while(lambda state: state.phase == Phase.STEPPING, advance, both[0])
+        return queued_while(
+            awaits_verdict,
+            lambda both: conclude(problem, tol, max_steps, both[0]),
+            (state, both[1]),
+        )
+
+    return while_loop(is_unfinished, attempt, (state, Certificate.blank(state.point)))
+
+
+@functools.partial(compiled_at_point, many_kernels=True)
 def _minimize(
     f: Function,
     x0: PyTree,
-    packed: Array | None,
     args: tuple,
+    packed: Array | None,
     tol: Array | float | None,
     max_steps: int,
     matrix_free: bool | None,
@@ -60,38 +64,38 @@ def _minimize(
     layout, closed = Layout.of(x0), close(f, x0, args)
     without_inputs = closed.replace(inputs=None)
 
-    def build(inputs: list) -> Problem:
-        return Problem(without_inputs.replace(inputs=inputs), layout, matrix_free)
+    def build(inputs: list, like: Array) -> Problem:
+        return Problem(without_inputs.replace(inputs=inputs), layout, like, matrix_free)
 
     inputs, x, packed, tol = jax.lax.stop_gradient(
         (closed.inputs, join(layout.flatten(x0)), packed, tol)
     )
-    problem = build(inputs)
+    problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
-    log = jnp.full((history * (max_steps + 1), 2), jnp.nan, x.dtype)
-    memory = None if packed is None else Memory.unpack(problem, packed)
-    last, steps, log = _run(problem, start(problem, x, memory), tol, max_steps, log, progress)
-    end = certify(problem, last, tol)
-    x, multipliers, value = implicit(build, closed.inputs, end)
+    first = start(problem, x, packed, history * (max_steps + 1))
+    last, end = _solve(problem, first, tol, max_steps, progress)
+    x, multipliers, value = implicit(build, closed.inputs, end, last.status == Status.OK)
 
     # A finished solve may be the start of another problem, which its tiny steps would slow down.
-    forgotten = jax.tree.map(jnp.zeros_like, last.memory)
     balanced = jnp.where(jnp.isfinite(end.multipliers), end.multipliers, 0)
-    forgotten = forgotten._replace(multipliers=balanced, reach=last.memory.reach)
-    if history:
-        log = log.at[steps].set(jnp.stack([end.value, end.stationarity]))
+    forgotten = Memory.blank(problem)._replace(multipliers=balanced, sizes=last.memory.sizes)
+    log = (
+        last.history.at[last.steps].set(jnp.stack([end.value, end.stationarity]))
+        if history
+        else None
+    )
     return Solution(
         x=layout.unflatten(split(x, layout.shapes)),
         value=value,
-        status=end.status,
-        steps=steps,
+        status=last.status,
+        steps=last.steps,
         stationarity=end.stationarity,
         violation=end.violation,
-        multipliers=problem.stack(end.x).by_term(problem.blocks.split(multipliers)),
+        multipliers=problem.by_term(end.x, multipliers),
         dim_v=end.dim_v,
-        differentiable=end.differentiable,
-        history=History(*log.T) if history else None,
-        _memory=select(last.status == RUNNING, last.memory, forgotten).pack(),
+        differentiable=end.strict & (last.status == Status.OK),
+        history=None if log is None else History(*log.T),
+        _memory=select(last.status == Status.MAX_STEPS, last.memory, forgotten).pack(),
     )
 
 
@@ -134,4 +138,4 @@ def minimize(
     if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not 0 <= tol < 1)):
         raise ValueError(f"tol must be a scalar in [0, 1) or None, got {tol!r}.")
     x0, memory = (x0.x, x0._memory) if isinstance(x0, Solution) else (as_arrays(x0), None)
-    return _minimize(f, x0, memory, args, tol, int(max_steps), matrix_free, history, progress)
+    return _minimize(f, x0, args, memory, tol, int(max_steps), matrix_free, history, progress)

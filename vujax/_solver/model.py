@@ -1,119 +1,199 @@
-"""The model of f around one point: Φ linearised inside h, plus the Lagrangian's curvature."""
+"""The model of f around one point: gᵀd + ½ dᵀ(B + damping)d + h(Φ + Jd).
+
+h is kept whole, and B is the Hessian of the Lagrangian. d counts in the lengths of `Scales`.
+"""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._jax.control import batch_max
+from vujax._jax.control import batch_max, cond, fori_loop
+from vujax._jax.pytree import Leaves, select
 from vujax._linalg.arrays import largest, norm
-from vujax._linalg.positive_definite import solve_dense
-from vujax._solver.problem import Problem
-from vujax._solver.state import Scales, State
-from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve
+from vujax._linalg.positive_definite import factorize
+from vujax._solver import merit
+from vujax._solver.problem import Point, Problem
+from vujax._solver.scaling import Scales, Sizes
+from vujax._solver.state import Memory
+from vujax._subproblem.interior import follow_path
+from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, MatrixFree
+from vujax._subproblem.pieces import pieces_of
 from vujax._subproblem.spectral_gradient import descend
 
-_FIRST_DAMPING = 0.5
-# At the start of a solve, in units of the force over the last step's length.
+# It lets the first step be a few lengths long.
+_FIRST_DAMPING = 0.2
+# The kinks' stiffness at the start of a solve, in units of the force over the last step's length.
+# Conjugate gradients pay for stiffness, and a factorisation does not.
 _STIFFNESS = {Dense: 8.0, MatrixFree: 0.3}
-_OVER_DAMPING = 5  # the stiffness is at least this many times the damping
-_ROUGHEST = 0.2  # the largest duality gap, as a share of the predicted decrease
+# The kinks must be stiffer than the damping, or the step would not land on them.
+_OVER_DAMPING = 5
+# The share of the stiffness that may serve to make B convex. It disturbs the multipliers as much.
+_BORROWED = 0.01
+# A favoured constraint outweighs the others by two raises of a penalty.
+_FAVOUR = merit.GROWTH**2
+# With this many coupled kinks an interior path beats the active set, unless that is nearly known,
+# as it is if fewer turns than these are cut short.
+_MANY_KINKS, _FEW_CHANGES = 128, 5
+# The largest duality gap, as a share of the predicted decrease.
+ROUGHEST = 0.2
+# Proximal gradient steps judge by the residual, and have no multipliers' gap to spend the rest on.
+_RESIDUAL_SHARE = 0.05
+
+
+class Centre(NamedTuple):
+    """Where the model is set up: at x, or for a correction at a trial point."""
+
+    d: Array
+    gradient: Array
+    y: Array
 
 
 class Model:
-    def __init__(self, problem: Problem, state: State) -> None:
-        self.problem, self.point, self.memory = problem, state.point, state.memory
-        (x, smooth, y), memory, eps = state.point, state.memory, problem.eps
-        self.derivatives = at = problem.differentiate(x, memory.multipliers)
-        self.scales = scales = Scales.at(problem, state, at)
-        self.penalties = jnp.where(memory.penalties > 0, memory.penalties, scales.penalties)
-        self.kinked = problem.kinked_value(y, self.penalties)
+    """
+    Attributes:
+        noise: The rounding in the merit function.
+        terms: The size of the terms of f, of which its accuracy is a share.
+        convex: `operators`, with B made convex where that is needed.
+    """
 
-        sizes = at.operators.absolute()
-        y_noise = 2 * eps * sizes.push(jnp.abs(x) + jnp.minimum(largest(x), 1) * scales.units)
-        summed = jnp.abs(smooth) + jnp.abs(self.kinked) + jnp.abs(y) @ jnp.abs(memory.multipliers)
-        self.noise = (
-            12 * eps * (summed + scales.work + scales.lengths @ sizes.curve(scales.lengths))
-        )
+    def __init__(self, problem: Problem, point: Point, memory: Memory) -> None:
+        self.problem, self.point, self.memory = problem, point, memory
+        (x, smooth, y), blocks, eps = point, problem.blocks, problem.eps
+        multipliers, extent = memory.multipliers, jnp.maximum(jnp.abs(x), memory.sizes.extent)
+        self.derivatives = raw = problem.differentiate(x, multipliers, extent)
+        self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
+        scales = Scales.of(problem, x, raw.operators, self.sizes)
+        self.scales = scales.within(extent * memory.has_unit)
+        self.gradient, self.operators = raw.scaled(self.scales.lengths)
+        self.row_norms = blocks.row_norms(self.operators, multipliers)
 
-        known = largest(memory.last_step)
-        self.last_length = jnp.where(known > 0, known, jnp.maximum(scales.length, 1))
-        stride = jnp.where(known > 0, norm(memory.last_step), self.last_length * len(x) ** 0.5)
-        firmness, natural = scales.force / stride, scales.force / scales.length
-        damping = jnp.where(memory.damping > 0, memory.damping, _FIRST_DAMPING * firmness)
-        damping = jnp.maximum(damping, 100 * eps * natural)
-        stiffness = jnp.maximum(_STIFFNESS[type(at.operators)] * firmness, _OVER_DAMPING * damping)
-        stiffness = jnp.minimum(stiffness, eps**-0.4 * scales.curvature)
-        # Stiff kinks magnify the rounding in the multipliers, and damping keeps them from balance.
-        self.damping = jnp.where(memory.confirming, eps**0.55 * natural, damping)
-        self.stiffness = jnp.where(memory.confirming, 100 * scales.curvature, stiffness)
-        self.subproblem = Subproblem(
-            gradient=at.gradient,
-            y=y,
-            operators=at.operators,
-            dual=functools.partial(problem.dual, penalties=self.penalties),
-            row_norms=at.row_norms,
-            y_noise=y_noise,
-            stiffest=scales.curvature * jnp.where(memory.confirming, eps**-0.35, eps**-0.65),
-            slack=jnp.where(memory.confirming, 0, 0.1),
-        )
-        if isinstance(at.operators, Dense):
-            self.subproblem = self.subproblem._replace(operators=self._convex(at.operators))
+        self._set_penalties()
+        self.kinked = merit.kinked(blocks, y, self.penalties)
+        self.moves = raw.operators.absolute().push(scales.typical)
+        self.rounding, pulls = problem.noise(point, scales.typical), jnp.abs(multipliers)
+        self.terms = jnp.abs(raw.gradient) @ jnp.abs(x) + pulls @ (jnp.abs(y) + self.moves)
+        # A constraint that is met only to rounding costs its whole penalty for that.
+        touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
+        weights = 2 * pulls + jnp.where(touching, self.penalties, 0)
+        summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
+        self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 
-    def _convex(self, operators: Dense) -> Dense:
+        self._set_damping()
+        self.convex = self._convex() if isinstance(self.operators, Dense) else self.operators
+
+    def _set_penalties(self) -> None:
+        """Their range follows the objective alone, since B and `work` grow with the penalties."""
+        blocks, memory, eps = self.problem.blocks, self.memory, self.problem.eps
+        pulls = jnp.where(blocks.is_constraint, 0, self.row_norms * memory.multipliers)
+        force = norm([self.gradient, pulls])
+        self.first_work = jnp.where(memory.first_work > 0, memory.first_work, self.scales.work)
+        ample = merit.GROWTH * jnp.maximum(force, self.first_work) / self.row_norms
+        least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
+        # Beside penalties much greater than these, the objective would be lost in rounding.
+        self.limits = merit.Penalties(blocks, least, ample * eps**-0.6)
+        known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
+        self.penalties = jnp.where(known, jnp.maximum(memory.penalties, least), ample)
+
+    def _set_damping(self) -> None:
+        memory, eps, (lengths, work, _) = self.memory, self.problem.eps, self.scales
+        last, root = memory.last_step / lengths, len(lengths) ** 0.5
+        guess = jnp.maximum(largest(self.kinked.distances / self.row_norms), 1)
+        known = largest(last) > 0
+        self.last_length = jnp.where(known, largest(last), guess)
+        damping = jnp.where(memory.damping > 0, memory.damping, _FIRST_DAMPING / guess)
+        self.damping = work * jnp.maximum(damping, eps)
+
+        force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
+        self.curvature = work + force / root
+        stride = jnp.where(known, norm(last), guess * root)
+        # The multipliers' rounding grows with the stiffness, so a solve starts with a modest one.
+        stiffness = _STIFFNESS[type(self.operators)] * force / stride
+        self.stiffness = jnp.minimum(stiffness, eps**-0.4 * self.curvature)
+
+    def _convex(self) -> Dense:
         """If B is indefinite, add curvature across the kinks, then flip what is still negative.
 
         The first leaves the step along the manifold as it is, and near a minimiser it suffices.
         """
-        at, x = self.derivatives, self.point.x
+        operators, eps, x = self.operators, self.problem.eps, self.point.x
+        assert isinstance(operators, Dense)
+        hessian, size = operators.hessian, largest(operators.hessian)
 
         def mended() -> Array:
-            steps = at.row_norms**2 / self.stiffness
+            stiffness = jnp.maximum(self.stiffness, _OVER_DAMPING * self.damping)
+            steps = self.row_norms**2 / stiffness
+            dual = functools.partial(merit.dual, self.problem.blocks, self.penalties, steps=steps)
             shifted = self.point.y + steps * self.memory.multipliers
-            _, slope = jax.linearize(lambda w: self.subproblem.dual(w, steps)[0], shifted)
-            share = jnp.minimum(0.01, self.problem.eps**-0.32 * at.curvature / self.stiffness)
-            values, vectors = jnp.linalg.eigh(operators.hessian + share * operators.across(slope))
-            return jnp.where(definite, operators.hessian, (vectors * abs(values)[None]) @ vectors.T)
+            _, slope = jax.linearize(lambda w: dual(w)[0], shifted)
+            # More would leave too few digits of B in the eigenvalues.
+            share = jnp.minimum(_BORROWED, eps ** (-1 / 3) * size / stiffness)
+            values, vectors = jnp.linalg.eigh(hessian + share * operators.across(slope))
+            return jnp.where(definite, hessian, (vectors * abs(values)[None]) @ vectors.T)
 
-        margin = self.damping / 2 + 100 * self.problem.eps * at.curvature
-        definite = solve_dense(operators.hessian + margin * jnp.eye(len(x), dtype=x.dtype), x)[1]
-        hessian = jax.lax.cond(batch_max(~definite), mended, lambda: operators.hessian)
-        return operators._replace(hessian=hessian)
+        margin = self.damping / 2 + self.problem.rounding * size
+        definite = factorize(hessian + margin * jnp.eye(len(x), dtype=x.dtype))(x).definite
+        return operators._replace(hessian=cond(batch_max(~definite), mended, lambda: hessian))
 
-    def fresh(self, damping: Array) -> Iterate:
-        """Where a solve with this damping starts."""
-        stiffness = jnp.maximum(
-            self.stiffness, jnp.where(damping > self.damping, _OVER_DAMPING * damping, 0)
+    def start(self, damping: Array, multipliers: Array, stiffness: Array) -> Iterate:
+        stiffness = jnp.maximum(stiffness, _OVER_DAMPING * damping)
+        return Iterate.start(jnp.zeros_like(self.point.x), multipliers, stiffness, damping)
+
+    def minimize(
+        self, centre: Centre, penalties: Array, start: Iterate, roughest: Array
+    ) -> Iterate:
+        """Minimise the damped model, the more exactly the faster the steps shrink."""
+        blocks, operators, eps = self.problem.blocks, self.convex, self.problem.eps
+        subproblem = Subproblem(
+            gradient=centre.gradient,
+            y=centre.y,
+            operators=operators,
+            dual=functools.partial(merit.dual, blocks, penalties),
+            row_norms=self.row_norms,
+            y_noise=2 * eps * self.moves,
+            # Beyond this, Newton's matrix keeps too few digits of B.
+            stiffest=jnp.maximum(self.curvature * eps ** (-2 / 3), start.stiffness),
+            slack=0.1,
         )
-        return Iterate.start(
-            jnp.zeros_like(self.point.x), self.memory.multipliers, stiffness, damping
-        )
 
-    def _share(self, d: Array) -> Array:
-        """How roughly a step may be solved for. It falls as fast as the steps shrink."""
-        share = jnp.minimum(_ROUGHEST, (largest(d) / self.last_length) ** 2)
-        return jnp.where(self.memory.confirming, 0, share)
-
-    def minimize(self, start: Iterate, y: Array) -> Iterate:
-        """Minimise the model with y in place of Φ(x). The report is the predicted decrease."""
-        subproblem = self.subproblem._replace(y=y)
-        gradient, operators = subproblem.gradient, subproblem.operators
+        def share(d: Array) -> Array:
+            return jnp.minimum(roughest, (largest(centre.d + d) / self.last_length) ** 2)
 
         def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
-            value = jax.vmap(self.problem.kinked_value, (0, None))
-            at_reached, at_kink = value(jnp.stack([reached, on_kink]), self.penalties)
-            decrease = self.kinked - at_reached - it.d @ (gradient + operators.curve(it.d) / 2)
-            gap = at_reached - at_kink - it.multipliers @ (reached - on_kink)
-            return Accuracy(decrease, gap, self._share(it.d) * jnp.maximum(decrease, 0))
+            ys = jnp.stack([centre.y, reached, on_kink])
+            terms = jax.vmap(lambda y: merit.kinked(blocks, y, penalties))(ys)
+            before, after, at_kink = terms.total
+            decrease = before - after - it.d @ (centre.gradient + operators.curve(it.d) / 2)
+            gap = after - at_kink - it.multipliers @ (reached - on_kink)
+            if blocks.constrained:
+                # A long step on the objective must not hide that the constraints cannot be met.
+                seeking = (self.memory.best.value == jnp.inf) & (terms.penalty[0] > self.noise)
+                stake = (1 - merit.REACHED) * terms.penalty[0]
+                decrease = jnp.where(seeking, jnp.minimum(decrease, stake), decrease)
+            return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
 
-        if self.problem.blocks.is_direct and not self.problem.dense:
-            length = 1 / (self.derivatives.curvature + start.damping)
-            start, converged = descend(subproblem, start, length, lambda d: self._share(d) / 20)
-            reached = y + operators.push(start.d)
-            turns_left = jnp.where(converged, 0, start.turns_left)
-            start = start._replace(
-                report=accuracy(start, reached, reached)[0], turns_left=turns_left
+        if blocks.is_direct and isinstance(operators, MatrixFree):
+            length = 1 / (largest(operators.bending) + start.damping)
+            start = descend(subproblem, start, length, lambda d: _RESIDUAL_SHARE * share(d))
+        turns, forms = usual_turns(len(centre.d)), list(map(pieces_of, blocks.outers))
+        many = min(blocks.size, 4 * len(centre.d)) >= _MANY_KINKS and not blocks.is_direct
+        if not (many and all(forms) and isinstance(operators, Dense)):
+            return solve(subproblem, start, accuracy, turns)
+
+        def pieces(y: Array) -> Leaves:
+            parts = zip(forms, blocks.split(y), blocks.split(penalties), strict=True)
+            return [form(part, penalty) for form, part, penalty in parts if form]
+
+        def attempt(second: Array, it: Iterate) -> Iterate:
+            """First from the active set at hand, and then from the path's end."""
+            wanted = (second == 1) & ~it.finished
+            again = follow_path(subproblem, pieces, start, self.last_length, wanted)
+            patience = jnp.where(
+                second == 1, turns, _FEW_CHANGES * jnp.any(self.memory.last_step != 0)
             )
-        return solve(subproblem, start, accuracy)
+            return solve(subproblem, select(wanted, again, it), accuracy, turns, patience)
+
+        return fori_loop(0, 2, attempt, start)

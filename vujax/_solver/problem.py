@@ -1,4 +1,4 @@
-"""f as the solver sees it: on flat vectors, with constraints as exact penalties."""
+"""f as the solver sees it: on flat vectors, with its first two derivatives."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,12 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.function import Function
-from vujax._function.stack import stack
+from vujax._function.linearization import NO_DERIVATIVE
+from vujax._function.stack import Stack, stack
+from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
-from vujax._linalg.arrays import all_finite, divide, join, norm, probe, require_dense, split
+from vujax._jax.pytree import PyTree
+from vujax._jax.varying import vary_like
+from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
 from vujax._solver.closure import Closed
+from vujax._solver.merging import merged, unmerged
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
+
+# The rounding in f is sampled at this many points, each a few units in the last place from x.
+_SAMPLES, _UNITS = 4, 4
 
 
 def linearize(function: Callable, x: Any) -> tuple[Callable, Any]:
@@ -23,7 +31,7 @@ def linearize(function: Callable, x: Any) -> tuple[Callable, Any]:
     """
     output, pull, aux = jax.vjp(function, x, has_aux=True)
     push = jax.linear_transpose(lambda cotangent: pull(cotangent)[0], output)
-    return lambda tangent: push(tangent)[0], aux
+    return lambda tangent: push(vary_like(tangent, x))[0], aux
 
 
 class Point(NamedTuple):
@@ -35,94 +43,130 @@ class Point(NamedTuple):
 class Derivatives(NamedTuple):
     gradient: Array  # of the smooth term
     operators: Operators  # J, and the Hessian B of the Lagrangian
-    row_norms: Array
-    curvature: Array  # the size of B
+    exact: bool = True  # whether B is more than a secant estimate
+
+    def scaled(self, lengths: Array) -> tuple[Array, Operators]:
+        return lengths * self.gradient, self.operators.scaled(lengths)
 
 
 class Problem:
-    def __init__(self, f: Function, layout: Layout, matrix_free: bool | None) -> None:
-        self.f, self.layout = f, layout
-        self.stack = lambda x: stack(f, layout, (), split(x, layout.shapes))
-        if isinstance(f, Closed):  # JAX cannot differentiate a `jit` whose rules hold tracers
-            self.stack = jax.jit(self.stack)
-        anywhere = self.stack(jnp.zeros(layout.size, layout.dtype))  # for what x does not change
+    def __init__(self, f: Function, layout: Layout, like: Array, matrix_free: bool | None) -> None:
+        """`like` is any point. Under `shard_map`, all points vary as it does."""
+        self.layout = layout
+
+        def declared(x: Array) -> Stack:
+            return stack(f, layout, (), split(vary_like(x, like), layout.shapes))
+
+        # JAX cannot differentiate a `jit` whose custom rules hold tracers.
+        self._declared = jax.jit(declared) if isinstance(f, Closed) else declared
+        anywhere = self.stack(like)  # for what x does not change
         self.blocks = Blocks(anywhere, layout.shapes)
-        self.eps = anywhere.rounding**1.25  # of the coarsest dtype that Φ returns
+        self.rounding = anywhere.rounding  # of the coarsest dtype that Φ returns
+        self.eps = self.rounding**1.25
         sizes = layout.size, self.blocks.size
         self.dense = prefers_dense(*sizes) if matrix_free is None else not matrix_free
         if self.dense:
             require_dense((sum(sizes), layout.size), "The derivatives", "Pass matrix_free=True.")
 
+    def stack(self, x: Array) -> Stack:
+        return merged(self._declared(x))
+
+    def by_term(self, x: Array, values: Array) -> tuple[PyTree, ...]:
+        at = self._declared(x)
+        return at.by_term(unmerged(at, self.blocks.split(values)))
+
     def evaluate(self, x: Array) -> Point:
         at = self.stack(x)
         return Point(x, at.smooth, self.blocks.outputs(at))
 
-    def visit(self, x: Array) -> tuple[Point, Array]:
-        """The point, and whether the values and slopes there are finite."""
-        outputs, pull = jax.vjp(lambda x: self.evaluate(x)[1:], x)
-        slopes = pull(jax.tree.map(jnp.ones_like, outputs))
-        return Point(x, *outputs), all_finite((outputs, slopes))
+    def _pullback(self, x: Array) -> tuple[Point, Callable[[Array | float, Array], Array]]:
+        """The point, and (w, λ) ↦ w∇smooth + Jᵀλ."""
+        (smooth, y), pull = jax.vjp(lambda x: self.evaluate(x)[1:], x)
 
-    def into_sets(self, x: Array) -> Array:
-        """Project x on the constraints that act on it directly, outside of which Φ may be NaN."""
-        leaves = split(x, self.layout.shapes)
-        for h, pick in zip(self.blocks.outers, self.blocks.picks, strict=True):
-            if pick is not None and h.is_indicator:
-                leaves = pick.put(leaves, h.prox(pick.take(leaves), 1.0))
-        return join(leaves)
+        def pulled(weight: Array | float, multipliers: Array) -> Array:
+            cotangent = vary_like((jnp.asarray(weight, x.dtype), multipliers), (smooth, y))
+            return batched_somehow(pull, cotangent)[0]
 
-    def magnitude(self, block: int, values: Array) -> Array:
-        """The size that a constraint's penalty weighs: entry by entry, or of the whole block."""
-        return jnp.abs(values) if self.blocks.outers[block].is_entrywise else norm(values)
+        return Point(x, smooth, y), pulled
 
-    def kinked_value(self, y: Array, penalties: Array) -> Array:
-        """H(y), with each indicator replaced by its penalty times the distance to its set."""
-        blocks, total = self.blocks, jnp.zeros((), y.dtype)
-        for i, (part, penalty) in enumerate(
-            zip(blocks.split(y), blocks.split(penalties), strict=True)
-        ):
-            if (h := blocks.outers[i]).is_indicator:
-                distance = self.magnitude(i, h.envelope_gradient(part, 1.0))
-                total += jnp.sum(blocks.step(i, penalty) * distance)
-            else:
-                total += h.value(part)
-        return total
-
-    def dual(self, y: Array, steps: Array, penalties: Array) -> tuple[Array, Array]:
-        """`Blocks.dual` for `kinked_value`: no constraint pulls harder than its penalty."""
-
-        def capped(i: int, force: Array, penalty: Array) -> Array:
-            if not self.blocks.outers[i].is_indicator:
-                return force
-            size = self.magnitude(i, force)
-            unit = jnp.sign(force) if self.blocks.outers[i].is_entrywise else divide(force, size)
-            return jnp.where(size > penalty, penalty * unit, force)
-
-        return self.blocks.dual(y, steps, lambda forces: self.blocks.map(capped, forces, penalties))
+    def visit(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:
+        """The point, the Lagrangian's gradient, and whether all that is finite."""
+        point, pull = self._pullback(x)
+        gradient = pull(1, multipliers)
+        return point, gradient, all_finite((point, gradient))
 
     def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], Array]:
         """Φ(x) with the Lagrangian's gradient, and the smooth term's gradient."""
-        (smooth, y), pull = jax.vjp(lambda x: self.evaluate(x)[1:], x)
-        one = jnp.ones_like(smooth)
-        return (y, pull((one, multipliers))[0]), pull((one, jnp.zeros_like(y)))[0]
+        point, pull = self._pullback(x)
+        return (point.y, pull(1, multipliers)), pull(1, jnp.zeros_like(multipliers))
 
-    def differentiate(self, x: Array, multipliers: Array) -> Derivatives:
+    def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
+        """`extent` is the size of each variable, which only a secant estimate needs."""
+        try:
+            return self._exactly(x, multipliers)
+        except NO_DERIVATIVE:
+            return self._by_secants(x, multipliers, extent)
+
+    def _exactly(self, x: Array, multipliers: Array) -> Derivatives:
         linear, gradient = linearize(lambda x: self.first_order(x, multipliers), x)
         if self.dense:
-            columns, hessian = jax.vmap(linear)(jnp.eye(len(x), dtype=x.dtype))
-            norms = self.blocks.row_norms(jnp.linalg.norm(columns, axis=0), multipliers)
-            return Derivatives(gradient, Dense(columns, hessian), norms, jnp.max(jnp.abs(hessian)))
+            return Derivatives(gradient, Dense(*jax.vmap(linear)(jnp.eye(len(x), dtype=x.dtype))))
 
         def push(d: Array) -> Array:
             return linear(d)[0]
 
         def pull(s: Array) -> Array:
-            return jax.linear_transpose(push, x)(s)[0]
+            return jax.linear_transpose(push, x)(vary_like(s, x))[0]
 
-        def curve(d: Array) -> Array:
-            return linear(d)[1]
+        operators = self.blocks.matrix_free(push, pull, lambda d: linear(d)[1])
+        return Derivatives(gradient, operators.measured(x))
 
-        (direction,) = probe([x])
-        curvature = norm(curve(direction)) / norm(direction)
-        operators, norms = self.blocks.matrix_free(push, pull, curve, curvature)
-        return Derivatives(gradient, operators, norms, curvature)
+    def _by_secants(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
+        """The quasi-Newton B that meets the secant equation along every axis, from gradients."""
+        what = "Φ has no second derivative, so its estimate"
+        require_dense((len(x) + len(multipliers), len(x)), what, "Give Φ a `custom_jvp` rule.")
+        _, pull = self._pullback(x)
+        outputs = jnp.eye(len(multipliers), dtype=x.dtype)
+        columns = jax.lax.map(lambda unit: pull(0, unit), outputs).T
+        gradient = pull(1, jnp.zeros_like(multipliers))
+
+        known = extent > self.rounding * largest(extent)
+        sizes = jnp.where(known, extent, jnp.maximum(largest(extent), 1))
+        # Longer than is best for exact gradients, since an adaptive solver's are noisy.
+        steps = self.eps**0.4 * jnp.where(x < 0, -sizes, sizes)
+        ahead = jax.lax.map(lambda move: self.visit(x + move, multipliers)[1], jnp.diag(steps))
+        secants = (ahead - (gradient + columns @ multipliers)[None]) / steps[:, None]
+        return Derivatives(gradient, Dense(columns, (secants + secants.T) / 2), exact=False)
+
+    def noise(self, point: Point, typical: Array) -> Point:
+        """How much the smooth term and Φ change when x is rounded. Samples show cancellation."""
+        (shares,) = probe([jnp.zeros((_SAMPLES, len(typical)), typical.dtype)], signed=False)
+        outward = jnp.where(point.x < 0, -typical, typical)  # Φ often ends at zero
+        moved = point.x[None] + _UNITS * self.eps * shares * outward[None]
+        samples = jax.vmap(lambda x: batched_somehow(self.evaluate, x))(moved)
+
+        def spread(values: Array, centre: Array) -> Array:
+            changes = jnp.abs(values - centre[None])
+            return jnp.max(jnp.where(changes < jnp.inf, changes, 0), 0)
+
+        return jax.tree.map(spread, samples, point)
+
+    def into_sets(self, x: Array, boxes_only: bool = False) -> Array:
+        """Project x on the constraints that act on it directly, outside of which Φ may be NaN."""
+        leaves = split(x, self.layout.shapes)
+        for h, pick in zip(self.blocks.outers, self.blocks.picks, strict=True):
+            if pick is not None and h.is_indicator and (h.is_entrywise or not boxes_only):
+                leaves = pick.put(leaves, h.prox(pick.take(leaves), 1.0))
+        return join(leaves)
+
+    def visit_inside(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:
+        """`visit` after `into_sets`, unless a projection that mixes entries makes f infinite.
+
+        That on a simplex rounds small entries to zero, where entropy has no slope.
+        """
+        pairs = zip(self.blocks.outers, self.blocks.picks, strict=True)
+        if not any(pick and h.is_indicator and not h.is_entrywise for h, pick in pairs):
+            return self.visit(self.into_sets(x), multipliers)
+        points = jnp.stack([self.into_sets(x), self.into_sets(x, boxes_only=True)])
+        both = jax.vmap(self.visit, (0, None))(points, multipliers)
+        return jax.tree.map(lambda pair: jnp.where(both[2][0], *pair), both)

@@ -1,109 +1,129 @@
-"""What the solver carries from step to step, and the natural units that it reads off a point."""
+"""What the solver carries from step to step."""
 
-import math
+import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.status import Status
-from vujax._linalg.arrays import divide, join, largest, norm, split
-from vujax._solver.problem import Derivatives, Point, Problem
+from vujax._linalg.arrays import join, split
+from vujax._solver.problem import Point, Problem
+from vujax._solver.scaling import Scales, Sizes
 
-# Only the certificate gives OK. Until then, two statuses say what they would mean without it.
-RUNNING, AT_REST = Status.MAX_STEPS, Status.STALLED
+
+class Phase(enum.IntEnum):
+    STEPPING = 0  # as `first_failure` gives it when nothing stops the steps
+    AT_REST = 1  # the steps have stopped, and the certificate decides
+    ENDING = 2  # the status is decided, and the certificate only reports
+    FINISHED = 3
+
+
+class Feasible(NamedTuple):
+    """The best feasible point so far."""
+
+    x: Array
+    value: Array  # infinite if there is none
+    multipliers: Array
+    tolerances: Array  # to which its constraints held
+    first_value: Array  # at the first feasible point
 
 
 class Memory(NamedTuple):
     """What a warm start takes over. Zero stands for "not known yet"."""
 
+    x: Array  # where the steps go on
     multipliers: Array
-    penalties: Array  # each constraint's weight in the merit function
-    damping: Array
+    penalties: Array
+    damping: Array  # in units of `Scales.work`
     last_step: Array
-    reach: Array  # the largest entry that x has had, at most 1: the length scale near x = 0
-    strikes: Array  # steps in a row that gained next to nothing, and did not shrink
-    confirming: Array  # whether x has come to rest, and the next step is for the multipliers
+    sizes: Sizes
+    first_work: Array  # `Scales.work` before any constraint had a multiplier
+    has_unit: Array  # whether a variable started away from zero
+    escape: Array  # a step of negative curvature that is to be tried next
+    favoured: Array  # constraints that the next step is to meet at the cost of the others
+    has_favoured: Array
+    futile_steps: Array  # in a row, that gained nothing and did not shrink
+    checks: Array  # certificates that have failed
+    idle_checks: Array  # those among them since f last fell
+    best: Feasible
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Memory":
+        x, y, zero = (
+            jnp.zeros(shape, problem.layout.dtype)
+            for shape in (problem.layout.size, problem.blocks.size, ())
+        )
+        none, best = jnp.int32(0), Feasible(x, zero + jnp.inf, y, y, zero)
+        return cls(
+            x, y, y, zero, x, Sizes(x, x, x), zero, x, x, y > 0, zero > 0, none, none, none, best
+        )
 
     def pack(self) -> Array:
         """One array, since on a small problem each result of a compiled call costs time."""
-        return join([part.astype(self.damping.dtype) for part in self])
+        return join([part.astype(self.x.dtype) for part in jax.tree.leaves(self)])
 
     @classmethod
     def unpack(cls, problem: Problem, packed: Array) -> "Memory":
-        outputs, variables = (problem.blocks.size,), (problem.layout.size,)
-        shapes = [outputs, outputs, (), variables, (), (), ()]
-        if packed.shape != (sum(map(math.prod, shapes)),):
+        parts, treedef = jax.tree.flatten(cls.blank(problem))
+        if packed.shape != (sum(part.size for part in parts),):
             raise ValueError(
                 "The solution given as x0 belongs to a function with other shapes, or is a batch. "
                 "Pass its .x in its place, or use jax.vmap."
             )
-        memory = cls(*split(packed, shapes))
-        return memory._replace(
-            strikes=memory.strikes.astype(jnp.int32), confirming=memory.confirming > 0
-        )
+        found = zip(split(packed, [part.shape for part in parts]), parts, strict=True)
+        return jax.tree.unflatten(treedef, [a.astype(part.dtype) for a, part in found])
+
+
+class Resolution(NamedTuple):
+    """What the last step could tell apart, for the polish."""
+
+    scales: Scales
+    noise: Array
 
 
 class State(NamedTuple):
     point: Point
     memory: Memory
-    curvature: Array  # `Scales.curvature` at the last step
-    units: Array  # and `Scales.units`
-    status: Array
-
-    @property
-    def lengths(self) -> Array:
-        return jnp.abs(self.point.x) + self.memory.reach * self.units
-
-
-def start(problem: Problem, x: Array, memory: Memory | None) -> State:
-    point = problem.evaluate(problem.into_sets(x))
-    if memory is None:
-        zero, zeros, blocks = jnp.zeros((), x.dtype), jnp.zeros_like(point.y), problem.blocks
-        sizes = jnp.where(point.y > -blocks.huge, point.y, 0)
-        steps = blocks.map(lambda _, y: jnp.where(largest(y) > 0, 1e-6 * largest(y), 1), sizes)
-        multipliers = problem.dual(point.y, steps, zeros)[0]
-        memory = Memory(
-            multipliers, zeros, zero, jnp.zeros_like(x), zero, jnp.int32(0), jnp.bool(False)
-        )
-    return State(point, memory, jnp.ones((), x.dtype), jnp.ones_like(x), jnp.int32(RUNNING))
+    resolution: Resolution
+    phase: Array
+    status: Array  # what it would be if the solve ended now
+    escape_failed: Array
+    steps: Array
+    history: Array  # a row for each step, or no rows
 
 
-def _units(x: Array, reach: Array, at: Derivatives) -> Array:
-    """At most 1, and less for an entry that moves Φ far more than the others do."""
-    columns = at.operators.absolute().pull(1 / at.row_norms)
-    weakest = jnp.maximum(columns.min(), 1e-3 * columns.max())
-    typical = jnp.maximum(divide(largest(x * columns), reach), weakest)
-    return jnp.where(columns > typical, typical / columns, 1)
+def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
+    blocks, memory = problem.blocks, Memory.blank(problem)
+    if packed is None:
+        point = problem.evaluate(problem.into_sets(x))
 
+        def slope(i: int, y: Array) -> Array:
+            h = blocks.outers[i]
+            return 0 * y if h.is_indicator else h.local_model(y, 0 * y).subgradient
 
-class Scales(NamedTuple):
-    """Every threshold is a multiple of these, so shifting or rescaling f changes nothing."""
-
-    reach: Array
-    units: Array  # the share of `reach` that each entry gets
-    lengths: Array  # of each entry of x
-    length: Array
-    force: Array  # the size of the gradients that must cancel
-    penalties: Array  # what each constraint would need to hold the objective alone
-    curvature: Array
-    work: Array  # how much the terms of f change over a step as long as x
-
-    @classmethod
-    def at(cls, problem: Problem, state: State, at: Derivatives) -> "Scales":
-        x, multipliers = state.point.x, state.memory.multipliers
-        reach = jnp.maximum(state.memory.reach, jnp.minimum(largest(x), 1))
-        units = _units(x, reach, at)
-        lengths = jnp.abs(x) + reach * units
-        length = jnp.where(reach > 0, jnp.maximum(largest(x), reach), 1)
-
-        forces, is_constraint = at.row_norms * multipliers, problem.blocks.is_constraint
-        force = norm([at.gradient, jnp.where(is_constraint, 0, forces)])
-        bending = 0 if problem.blocks.constrained else at.curvature * length
-        force = jnp.where(force > 0, force, jnp.where(bending > 0, bending, 1))
-        penalties = 10 * force / at.row_norms
-        if problem.blocks.constrained:
-            force += norm(jnp.where(is_constraint, forces, 0))
-        work = lengths @ (jnp.abs(at.gradient) + at.operators.absolute().pull(jnp.abs(multipliers)))
-        curvature = force / length + at.curvature
-        return cls(reach, units, lengths, length, force, penalties, curvature, work)
+        has_unit = jnp.abs(jnp.sign(point.x))
+        memory = memory._replace(multipliers=blocks.map(slope, point.y), has_unit=has_unit)
+    else:
+        # An unfinished solve returned its best point, but goes on from its last. The arguments may
+        # have changed, so the best has to prove itself again.
+        memory, at = Memory.unpack(problem, packed), problem.stack(x)
+        best = memory.best
+        is_best = jnp.all(x == best.x) & (best.value < jnp.inf)
+        holds = is_best & at.is_inside(blocks.split(best.tolerances))
+        best = best._replace(value=jnp.where(holds, at.finite_value(), jnp.inf))
+        memory = memory._replace(best=best)
+        x = jnp.where(is_best, memory.x, x)
+        point = problem.visit_inside(x, memory.multipliers)[0]
+    zero = jnp.zeros((), x.dtype)
+    return State(
+        point=point,
+        memory=memory,
+        resolution=Resolution(Scales(jnp.ones_like(x), zero + 1, jnp.ones_like(x)), zero),
+        phase=jnp.int32(Phase.STEPPING),
+        status=jnp.int32(Status.MAX_STEPS),
+        escape_failed=jnp.bool(False),
+        steps=jnp.int32(0),
+        history=jnp.full((rows, 2), jnp.nan, x.dtype),
+    )

@@ -1,5 +1,6 @@
 """The blocks of a stacked Φ, seen as slices of one vector."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,11 @@ from jax import Array
 from vujax._function.stack import Stack
 from vujax._jax.pytree import Leaves
 from vujax._linalg.arrays import divide, join, probe, split
-from vujax._subproblem.operators import Linear, MatrixFree
+from vujax._outer.euclidean import L2Norm
+from vujax._subproblem.operators import Linear, MatrixFree, Operators, evened
+
+# A row this small beside its block is that of a constant, up to rounding.
+_CONSTANT = 1e-14
 
 
 class Blocks:
@@ -55,9 +60,24 @@ class Blocks:
         (anywhere,) = probe([jnp.zeros(self.size, self.dtype)])
         return jnp.where(self.is_constraint, 0, anywhere) * self.huge**0.5
 
+    def coupled_axes(self, block: int) -> tuple[int, ...]:
+        """The axes along which a block's entries take one prox step: in a stack, each member's."""
+        h, axes = self.outers[block], tuple(range(len(self.shapes[block])))
+        return () if h.is_entrywise else axes[-getattr(h, "member_axes", 0) :]
+
     def step(self, block: int, steps: Array) -> Array:
-        """A block's prox step, which is a scalar unless its function is entrywise."""
-        return steps if self.outers[block].is_entrywise else steps.ravel()[0]
+        """A block's prox step, which is a scalar if it couples all its entries."""
+        is_whole = len(self.coupled_axes(block)) == steps.ndim
+        return steps.ravel()[0] if is_whole and steps.ndim else steps
+
+    def magnitude(self, block: int, values: Array) -> Array:
+        """The size of each entry, or the norm of those that it is coupled with."""
+        if not (axes := self.coupled_axes(block)):
+            return jnp.abs(values)
+        return L2Norm(axes).norms(values)
+
+    def prox(self, y: Array, steps: Array) -> Array:
+        return self.map(lambda i, y, t: self.outers[i].prox(y, self.step(i, t)), y, steps)
 
     def dual(self, y: Array, steps: Array, limit: Linear = lambda s: s) -> tuple[Array, Array]:
         """`Subproblem.dual` for the outer functions. Norms and maxima have the conjugate 0."""
@@ -71,40 +91,34 @@ class Blocks:
             return s, jnp.zeros((), self.dtype)
         return s, jnp.sum(jnp.where(self.is_constraint, s * (y - steps * forces), 0))
 
-    def row_norms(self, norms: Array, multipliers: Array) -> Array:
-        """Make J's row norms positive, and equal within blocks that take one prox step."""
+    def row_norms(self, operators: Operators, multipliers: Array) -> Array:
+        """J's row norms, made positive, and equal within blocks that take one prox step."""
 
         def one(block: int, norms: Array, multipliers: Array) -> Array:
+            norms = evened(norms) if isinstance(operators, MatrixFree) else norms
             mean = jnp.mean(norms)
-            if not self.outers[block].is_entrywise:
+            if axes := self.coupled_axes(block):
                 # The rows that carry the multipliers count, unless they are constants.
-                varying, weights = norms > 1e-12 * mean, jnp.abs(multipliers)
-                typical = jnp.exp(jnp.mean(jnp.log(norms), where=varying))
-                norms = jnp.maximum(divide(jnp.sum(weights * norms), weights.sum()), typical / 10)
+                total = functools.partial(jnp.sum, axis=axes, keepdims=True)
+                varying, weights = norms > _CONSTANT * total(norms), jnp.abs(multipliers)
+                typical = jnp.exp(jnp.mean(jnp.log(norms), axes, keepdims=True, where=varying))
+                norms = jnp.maximum(divide(total(weights * norms), total(weights)), typical / 10)
             return jnp.where(norms > 0, norms, jnp.where(mean > 0, mean, 1))
 
-        return self.map(one, norms, multipliers)
+        return self.map(one, operators.row_norms(), multipliers)
 
-    def matrix_free(
-        self, push: Linear, pull: Linear, curve: Linear, curvature: Array | float
-    ) -> tuple[MatrixFree, Array]:
-        """The operators, with a preconditioner, and for each block its rows' typical norm."""
-        zeros = [jnp.zeros(shape, self.dtype) for shape in self.x_shapes]
-        first, second = map(push, probe([join(zeros)] * 2))
-        squares = 1.5 * (first**2 + second**2)
-
-        def typical(block: int, squares: Array) -> Array:
-            mean = jnp.mean(squares)
-            return jnp.sqrt(jnp.where((mean > 0) & (self.picks[block] is None), mean, 1))
+    def matrix_free(self, push: Linear, pull: Linear, curve: Linear) -> MatrixFree:
+        """The operators, with a preconditioner that is exact for entrywise terms on x itself."""
 
         def diagonal(slope: Linear) -> Array:
-            # Exact for entrywise terms on x itself, which is where it matters most.
-            signs = jnp.where(probe([squares])[0] < 0, -1, 1).astype(self.dtype)
-            result, entries = zeros, self.split(jnp.abs(slope(signs)))
+            result = [jnp.zeros(shape, self.dtype) for shape in self.x_shapes]
+            (anywhere,) = probe([jnp.zeros(self.size, self.dtype)])
+            entries = self.split(jnp.abs(slope(jnp.sign(anywhere))))
             for h, pick, entry in zip(self.outers, self.picks, entries, strict=True):
                 if pick is not None:
                     own = entry if h.is_entrywise else jnp.mean(entry)
                     result = pick.put(result, pick.take(result) + own)
-            return curvature + join(result)
+            return join(result)
 
-        return MatrixFree(push, pull, curve, diagonal), self.map(typical, squares)
+        flat = jnp.zeros(sum(map(math.prod, self.x_shapes)), self.dtype)
+        return MatrixFree(push, pull, curve, diagonal, flat)

@@ -38,36 +38,53 @@ class Subproblem(NamedTuple):
     slack: Array | float  # how roughly d may be known when the multipliers are updated
 
 
+class Accuracy(NamedTuple):
+    gap: Array  # the duality gap, if d minimises the Lagrangian
+    allowed: Array  # the gap at which to stop
+    on_kinks: Array  # to rounding, which more stiffness would only magnify
+
+
 class Iterate(NamedTuple):
     d: Array
     multipliers: Array
     stiffness: Array  # the augmented Lagrangian's curvature across kinks, in the units of B
     damping: Array
-    report: Array  # from `Accuracy`
-    turns_left: Array  # at the end 0 if they ran out, and −1 if not
-    last_turns: Array
+    accuracy: Accuracy
+    finished: Array  # whether more turns would gain nothing
+    turns: Array
+    short_turns: Array  # those that a kink cut short
+    stiff_turns: Array  # full steps at the greatest stiffness
 
     @classmethod
     def start(cls, d: Array, multipliers: Array, stiffness: Array, damping: Array) -> "Iterate":
-        turns = jnp.int32(50 + 2 * min(len(d), 100))
-        return cls(d, multipliers, stiffness, damping, jnp.zeros((), d.dtype), turns, jnp.int32(0))
+        zero, no, none = jnp.zeros((), d.dtype), jnp.bool(False), jnp.int32(0)
+        return cls(
+            d, multipliers, stiffness, damping, Accuracy(zero, zero, no), no, none, none, none
+        )
 
 
-class Accuracy(NamedTuple):
-    report: Array  # any number that the caller wants back
-    gap: Array | float = jnp.inf  # the duality gap, if d minimises the Lagrangian
-    allowed: Array | float = 0.0
-    on_kinks: Array | bool = False  # to rounding, which more stiffness would only magnify
+def usual_turns(variables: int) -> int:
+    """Enough to stiffen all the way, and for each variable to meet and leave a kink."""
+    return 50 + 2 * min(variables, 100)
 
 
 def solve(
-    problem: Subproblem, start: Iterate, accuracy: Callable[[Iterate, Array, Array], Accuracy]
+    problem: Subproblem,
+    start: Iterate,
+    accuracy: Callable[[Iterate, Array, Array], Accuracy],
+    max_turns: int,
+    patience: Array | int | None = None,
 ) -> Iterate:
     """Iterate until the gap is allowed, or to rounding.
 
     `accuracy` gets the iterate, y + Jd, and the point where the multipliers are a subgradient.
+    With `patience`, it gives up once that many turns have been cut short.
     """
     operators, eps = problem.operators, epsilon(start.d.dtype)
+
+    def unfinished(it: Iterate) -> Array:
+        patient = True if patience is None else it.short_turns < patience
+        return ~it.finished & (it.turns < max_turns) & patient
 
     def turn(it: Iterate) -> Iterate:
         steps = problem.row_norms**2 / it.stiffness
@@ -83,7 +100,7 @@ def solve(
         smooth = problem.gradient + operators.curve(it.d) + it.damping * it.d
         residual = smooth + operators.pull(before)
         cg_tol = jnp.where(it.stiffness >= problem.stiffest, _CG_TOL**2, _CG_TOL)
-        step, definite, unsolved = operators.newton(slope, it.damping, -residual, cg_tol)
+        step, definite, unsolved = operators.factorize(slope, it.damping)(-residual, cg_tol)
         step = jnp.where(definite, step, 0)
         decrement, image = -residual @ step, operators.push(step)
         curvature = step @ (operators.curve(step) + it.damping * step)
@@ -105,7 +122,7 @@ def solve(
 
         origin = Sample(jnp.zeros_like(decrement), -decrement, before, conjugate)
         # Under `vmap` a finished problem gets here too, and must not prolong the others' search.
-        negligible = jnp.where(it.turns_left > 0, noise @ jnp.abs(image), jnp.inf)
+        negligible = jnp.where(unfinished(it), noise @ jnp.abs(image), jnp.inf)
         length, _, after, _ = line_search(sample, corner, origin, negligible)
 
         # Where the prox was linear along the step, Newton's prediction is the better multiplier:
@@ -115,7 +132,7 @@ def solve(
         after = jnp.where(linear, before + change, after)
         new, shift = it._replace(d=it.d + length * step, multipliers=after), after - it.multipliers
         reached = problem.y + (moved + length * image)
-        report, gap, allowed, on_kinks = accuracy(new, reached, reached - steps * shift)
+        gap, allowed, on_kinks = reached_accuracy = accuracy(new, reached, reached - steps * shift)
 
         left = decrement * jnp.where(linear, unsolved, 1)
         floor = 4 * energy(noise) + 16 * eps**2 * (new.d @ new.d) * it.stiffness
@@ -123,17 +140,19 @@ def solve(
         exact = (energy(shift) <= floor) & (left <= floor)
         done = settled & (((gap <= allowed) & (left <= allowed)) | exact)
         stiff_enough = (it.stiffness >= problem.stiffest) | (settled & on_kinks)
-        last_turns = it.last_turns + count(definite & (length == 1) & stiff_enough)
-        over = done | (last_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
+        stiff_turns = it.stiff_turns + count(definite & (length == 1) & stiff_enough)
+        over = done | (stiff_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
         stiffer = jnp.minimum(_STIFFENING[type(operators)] * it.stiffness, problem.stiffest)
         return Iterate(
             d=new.d,
             multipliers=jnp.where(settled, after, it.multipliers),
             stiffness=jnp.where(settled & ~done & ~stiff_enough, stiffer, it.stiffness),
             damping=jnp.where(definite, it.damping, 5 * it.damping),
-            report=report,
-            turns_left=jnp.where(over, -1, it.turns_left - 1),
-            last_turns=last_turns,
+            accuracy=reached_accuracy,
+            finished=over,
+            turns=it.turns + 1,
+            short_turns=it.short_turns + count(length < 1),
+            stiff_turns=stiff_turns,
         )
 
-    return while_loop(lambda it: it.turns_left > 0, turn, start)
+    return while_loop(unfinished, turn, start)

@@ -7,13 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import FEW, epsilon, reach, row_sums
-from vujax._linalg.positive_definite import Solved, conjugate_gradients, solve_dense
+from vujax._jax.control import while_loop
+from vujax._linalg.arrays import FEW, divide, epsilon, probe, reach, row_sums
+from vujax._linalg.positive_definite import Solved, conjugate_gradients, factorize
 
 Linear: TypeAlias = Callable[[Array], Array]
+Solver: TypeAlias = Callable[[Array, Array | float], Solved]  # of a right side and a tolerance
 
 _DENSE_VARIABLES = 600
 _DENSE_JACOBIAN = 2**25
+# From this many random products, a row's norm is off by a factor of 8 once in a million times.
+_PROBES = 8
+# So estimates that lie within this factor of each other may all stand for the same number.
+SCATTER = 64.0
+# Each sweep of an equilibration halves the orders of magnitude between the rows.
+_SWEEPS = 6
 
 
 def prefers_dense(variables: int, outputs: int) -> bool:
@@ -37,6 +45,23 @@ class Dense(NamedTuple):
         """|J| and |B|, which carry the sizes of inputs to the sizes of outputs."""
         return Dense(jnp.abs(self.columns), jnp.abs(self.hessian))
 
+    def roots(self) -> tuple["Dense", "Dense"]:
+        """The fourth roots of |J|, and the pattern of its entries that are not zero."""
+        entries = jnp.sqrt(jnp.sqrt(jnp.abs(self.columns))), (self.columns != 0)
+        roots, pattern = (self._replace(columns=a.astype(self.hessian.dtype)) for a in entries)
+        return roots, pattern
+
+    def scaled(self, lengths: Array) -> "Dense":
+        """The operators in variables that count in units of `lengths`."""
+        column = lengths[:, None]
+        return Dense(column * self.columns, column * self.hessian * lengths[None])
+
+    def curvatures(self) -> Array:
+        return jnp.abs(jnp.diagonal(self.hessian))
+
+    def row_norms(self) -> Array:
+        return jnp.linalg.norm(self.columns, axis=0)
+
     def across(self, slope: Linear) -> Array:
         """Jᵀ slope J."""
         sloped = jax.vmap(slope)(self.columns)
@@ -44,37 +69,108 @@ class Dense(NamedTuple):
             return row_sums(sloped[:, None] * self.columns[None])
         return sloped @ self.columns.T
 
-    def newton(
-        self, slope: Linear, damping: Array | float, rhs: Array, tol: Array | float
-    ) -> Solved:
-        """Solve (B + damping + Jᵀ slope J) d = rhs."""
+    def factorize(self, slope: Linear, damping: Array | float) -> Solver:
+        """A solver for Newton's system, whose matrix is B + damping + Jᵀ slope J."""
         matrix = self.hessian + self.across(slope)
         # The diagonal's own rounding must not outweigh the damping, whichever its sign.
-        raised = matrix + jnp.abs(matrix) * (8 * epsilon(rhs.dtype) * jnp.sign(damping)) + damping
-        return solve_dense(jnp.where(jnp.eye(len(rhs), dtype=bool), raised, matrix), rhs)
+        raised = (
+            matrix + jnp.abs(matrix) * (8 * epsilon(matrix.dtype) * jnp.sign(damping)) + damping
+        )
+        solve = factorize(jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix))
+        return lambda rhs, _: solve(rhs)
+
+    def most_negative(self, slope: Linear) -> tuple[Array, Array]:
+        """The least curvature of B + Jᵀ slope J, if it is negative, and its unit direction."""
+        values, vectors = jnp.linalg.eigh(self.hessian + self.across(slope))
+        return jnp.minimum(values[0], 0), vectors[:, 0]
 
 
 def _absolute(linear: Linear) -> Linear:
     return lambda sizes: reach(lambda leaves: linear(*leaves), [sizes])
 
 
+def _norms(linear: Linear, sizes: Array) -> Array:
+    """Estimates of the norms of the rows of a linear map, with its columns times `sizes`."""
+    (signs,) = probe([jnp.zeros((_PROBES, len(sizes)), sizes.dtype)])
+    return jnp.linalg.norm(jax.vmap(linear)(signs * sizes[None]), axis=0) * (3 / _PROBES) ** 0.5
+
+
+def evened(estimates: Array) -> Array:
+    """Estimates from random products, or their mean if they differ by no more than chance."""
+    known = estimates > 0
+    least = jnp.min(estimates, where=known, initial=jnp.inf)
+    alike = jnp.max(estimates, initial=0) <= SCATTER * least
+    return jnp.where(alike & known, jnp.mean(estimates, where=known), estimates)
+
+
 class MatrixFree(NamedTuple):
     push: Linear
     pull: Linear
     curve: Linear
-    diagonal: Callable[[Linear], Array]  # an estimate for B + Jᵀ slope J, given slope
+    diagonal: Callable[[Linear], Array]  # an estimate for Jᵀ slope J, given slope
+    bending: Array | float = 0.0  # an estimate for the diagonal of |B|
 
     def absolute(self) -> "MatrixFree":
         push, pull, curve = map(_absolute, (self.push, self.pull, self.curve))
-        return MatrixFree(push, pull, curve, self.diagonal)
+        return self._replace(push=push, pull=pull, curve=curve)
 
-    def newton(
-        self, slope: Linear, damping: Array | float, rhs: Array, tol: Array | float
-    ) -> Solved:
-        def product(d: Array) -> Array:
-            return self.curve(d) + damping * d + self.pull(slope(self.push(d)))
+    def roots(self) -> tuple["MatrixFree", "MatrixFree"]:
+        """As `Dense.roots`, with each row and each column taken as one entry: its norm."""
 
-        return conjugate_gradients(product, rhs, tol, self.diagonal(slope) + jnp.abs(damping))
+        def mapped(after: Linear) -> MatrixFree:
+            return self._replace(
+                push=lambda u: after(_norms(self.push, u**4)),
+                pull=lambda u: after(_norms(self.pull, u**4)),
+            )
+
+        return mapped(lambda norms: norms**0.25), mapped(jnp.sign)
+
+    def scaled(self, lengths: Array) -> "MatrixFree":
+        return MatrixFree(
+            lambda d: self.push(lengths * d),
+            lambda s: lengths * self.pull(s),
+            lambda d: lengths * self.curve(lengths * d),
+            lambda slope: lengths**2 * self.diagonal(slope),
+            lengths**2 * self.bending,
+        )
+
+    def curvatures(self) -> Array:
+        return jnp.asarray(self.bending)
+
+    def row_norms(self) -> Array:
+        return _norms(self.push, jnp.ones_like(self.bending))
+
+    def measured(self, like: Array) -> "MatrixFree":
+        """With `bending` such that B over it has rows of norm about 1 (Ruiz's equilibration)."""
+
+        def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            scale = divide(1, jnp.sqrt(state[0]))
+            norms = scale * _norms(self.curve, scale)
+            even = evened(norms)
+            return state[0] * even, jnp.any(even != norms), state[2] + 1
+
+        def unfinished(state: tuple[Array, Array, Array]) -> Array:
+            return ~state[1] & (state[2] < _SWEEPS)
+
+        start = jnp.ones_like(like), jnp.bool(False), jnp.int32(0)
+        return self._replace(bending=while_loop(unfinished, sweep, start)[0])
+
+    def _product(self, slope: Linear, damping: Array | float) -> Linear:
+        return lambda d: self.curve(d) + damping * d + self.pull(slope(self.push(d)))
+
+    def factorize(self, slope: Linear, damping: Array | float) -> Solver:
+        diagonal = self.bending + self.diagonal(slope) + jnp.abs(damping)
+        diagonal = jnp.where(diagonal > 0, diagonal, 1)
+        product = self._product(slope, damping)
+        return lambda rhs, tol: conjugate_gradients(product, rhs, tol, diagonal)
+
+    def most_negative(self, slope: Linear) -> tuple[Array, Array]:
+        """The first negative curvature that conjugate gradients meet, and its unit direction."""
+        (anywhere,) = probe([self.curvatures()])
+        eps = epsilon(anywhere.dtype)
+        found = self.factorize(slope, eps**0.5 * jnp.mean(self.bending))(anywhere, eps**0.25)
+        unit = divide(found.solution, jnp.linalg.norm(found.solution))
+        return jnp.minimum(unit @ self._product(slope, 0.0)(unit), 0), unit
 
 
 Operators: TypeAlias = Dense | MatrixFree

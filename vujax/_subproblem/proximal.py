@@ -9,7 +9,7 @@ from jax import Array
 from vujax._function.linearization import Linearization
 from vujax._linalg.arrays import divide, epsilon, join, largest, split
 from vujax._subproblem.blocks import Blocks
-from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve
+from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
 
 _PATIENCE = 10  # times the turns of a solver's step, since no later step makes up for this one
@@ -21,8 +21,8 @@ class Jacobian(NamedTuple):
 
     @classmethod
     def dense(cls, blocks: Blocks, columns: Array, multipliers: Array) -> "Jacobian":
-        norms = blocks.row_norms(jnp.linalg.norm(columns, axis=0), multipliers)
-        return cls(Dense(columns, jnp.zeros((len(columns),) * 2, columns.dtype)), norms)
+        operators = Dense(columns, jnp.zeros((len(columns),) * 2, columns.dtype))
+        return cls(operators, blocks.row_norms(operators, multipliers))
 
     @classmethod
     def of(cls, at: Linearization, blocks: Blocks, multipliers: Array) -> "Jacobian":
@@ -37,7 +37,8 @@ class Jacobian(NamedTuple):
         if prefers_dense(at.layout.size, blocks.size):
             columns = jax.vmap(push)(jnp.eye(at.layout.size, dtype=blocks.dtype))
             return cls.dense(blocks, columns, multipliers)
-        return cls(*blocks.matrix_free(push, pull, jnp.zeros_like, 0.0))
+        operators = blocks.matrix_free(push, pull, jnp.zeros_like)
+        return cls(operators, blocks.row_norms(operators, multipliers))
 
 
 def proximal_multipliers(
@@ -50,10 +51,10 @@ def proximal_multipliers(
         size = largest([it.d, step * gradient, step * norms * start])
         beyond_rounding = jnp.maximum(jnp.abs(reached - on_kink) - 16 * eps * jnp.abs(y), 0)
         mismatch = divide(largest(beyond_rounding / norms), size)
-        return Accuracy(mismatch, on_kinks=mismatch <= 2 * eps)
+        return Accuracy(mismatch, 0 * mismatch, mismatch <= 2 * eps)
 
     problem = Subproblem(gradient, y, jacobian.operators, dual, norms, 0.0, eps**-0.8 / step, 0.01)
     first = Iterate.start(0 * gradient, start, 10 / step, 1 / step)
-    found = solve(problem, first._replace(turns_left=_PATIENCE * first.turns_left), accuracy)
-    # Rows of very different sizes slow the method down, and make the report look too good.
-    return found.multipliers, found.report <= jnp.where(found.turns_left < 0, eps**0.5, eps)
+    found = solve(problem, first, accuracy, _PATIENCE * usual_turns(len(gradient)))
+    # Rows of very different sizes slow the method down, and make the gap look too good.
+    return found.multipliers, found.accuracy.gap <= jnp.where(found.finished, eps**0.5, eps)

@@ -1,0 +1,144 @@
+"""The search for a step that lowers the merit function.
+
+Each trial minimises the model, and is judged by the ratio of the actual to the predicted decrease.
+What fails is tried again with higher penalties, with a second-order correction, or with more
+damping (Nocedal and Wright, sections 18.5, 15.6 and 10.3).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._jax.control import while_loop
+from vujax._jax.pytree import select
+from vujax._linalg.arrays import divide, norm
+from vujax._solver.model import ROUGHEST, Centre, Model
+from vujax._solver.problem import Point
+from vujax._solver.trial import Trial, evaluate
+from vujax._subproblem.newton import Iterate
+
+# Each rejection shortens the step by this factor, so the trials reach from any length to rounding.
+_SHORTER, _MAX_TRIALS = 4, 40
+# Ratios of the actual to the predicted decrease, as in a trust-region method.
+GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
+# A rejected step that predicts no more than this many times the noise is not worth shortening.
+_HIDDEN = 4
+# Penalties grow at once unless the step removes this share of the linearised violation.
+_STEERING = 1e-3
+
+
+class Step(NamedTuple):
+    """One minimiser of the model, and the best point that it and its corrections reached."""
+
+    damping: Array
+    predicted: Array
+    squared_length: Array
+    blocked: Array  # whether the constraints yield to the greatest penalties
+    point: Point
+    multipliers: Array
+    ratio: Array
+
+
+class Search(NamedTuple):
+    step: Step
+    centre: Centre  # of the next solve
+    start: Iterate  # of the next solve
+    penalties: Array
+    correcting: Array  # whether the next solve corrects `step`
+    accepted: Array
+    finished: Array
+    trials: Array
+    rejections: Array
+
+
+def _ratio(model: Model, trial: Trial, predicted: Array, escaping: Array) -> Array:
+    """Once rounding hides the fall of f the model is trusted, but an escape must show its gain."""
+    noise = model.noise + 8 * model.problem.eps * trial.penalty
+    noise += jnp.finfo(noise.dtype).tiny
+    trust = jnp.where(escaping, -noise, noise)
+    ratio = (trial.actual + 2 * trust) / (jnp.maximum(predicted, 0) + noise)
+    usable = (trial.usable & (predicted >= -trust)) | (trial.actual == jnp.inf)
+    return jnp.where(usable, ratio, -jnp.inf)
+
+
+def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Array, Array]:
+    """Whether the constraints yield though their penalties may grow, or though they may not."""
+    if not model.problem.blocks.constrained:
+        return jnp.bool(False), jnp.bool(False)
+    weak, may_grow = model.limits.yielding(s.penalties, found.multipliers)
+    # Once a step has been shortened, it is the damping that keeps it from gaining more.
+    wanted = jnp.where(s.rejections == 0, 1 - _STEERING, 1 + _STEERING).astype(found.d.dtype)
+    yields = weak & (trial.violations[1] > wanted * trial.violations[0]) & ~s.correcting
+    yields &= ~jnp.any(model.memory.favoured)
+    return yields & may_grow, yields & ~may_grow
+
+
+def search(model: Model, wanted: Array) -> Search:
+    """If the memory holds a direction of negative curvature, the model is tilted along it."""
+    point, multipliers, (lengths, work, _) = model.point, model.memory.multipliers, model.scales
+    escape = model.memory.escape / lengths
+    escaping, tilt = jnp.any(escape != 0), model.convex.curve(escape) + work * escape
+    # An escape gains only to second order, which a rough step off the kinks would lose.
+    roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
+
+    def at_x(other_side: Array) -> Centre:
+        gradient = model.gradient - jnp.where(other_side, -tilt, tilt)
+        return Centre(jnp.zeros_like(escape), gradient, point.y)
+
+    def attempt(s: Search) -> Search:
+        # Under `vmap` a finished search gets here too, and must not prolong the others'.
+        start = s.start._replace(finished=s.finished)
+        found = model.minimize(s.centre, s.penalties, start, roughest)
+        damping = jnp.where(s.correcting, s.step.damping, found.damping)
+        trial = evaluate(model, s.centre, found, s.penalties, damping, escaping)
+        steer, blocked = _steering(model, s, found, trial)
+
+        predicted = jnp.where(s.correcting, s.step.predicted, trial.predicted)
+        ratio = _ratio(model, trial, predicted, escaping)
+        outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
+        ratio = jnp.where(outgrown, -jnp.inf, ratio)
+        reached = trial.point, found.multipliers, ratio
+        fresh = Step(damping, predicted, trial.d @ trial.d, blocked, *reached)
+        better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)
+        corrected = select(ratio > s.step.ratio, better, s.step)
+        step = select(s.correcting, corrected, fresh)
+
+        # Corrections go on while each halves the shortfall, which follows a curved valley far.
+        shortfall = jnp.where(s.correcting, 1 - s.step.ratio, jnp.inf)
+        last = s.trials + 1 >= _MAX_TRIALS
+        correct = ((ratio < GOOD) | (trial.narrow & ~s.correcting)) & (1 - ratio < shortfall / 2)
+        correct &= ~steer & ~last
+        accepted = ~steer & ~correct & (step.ratio > _ENOUGH)
+        rejected = ~(steer | correct | accepted)
+
+        # Each length of an escape is tried on both sides.
+        rejections = s.rejections + rejected.astype(jnp.int32)
+        other_side = escaping & (rejections % 2 == 1)
+        exhausted = rejected & ~other_side & (jnp.abs(predicted) <= _HIDDEN * model.noise)
+        model_curvature = divide(jnp.maximum(predicted, 0), step.squared_length)
+        shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
+        damping = jnp.where(rejected & ~other_side, shorter, damping)
+        higher = model.limits.raised(s.penalties, found.multipliers)
+        return Search(
+            step=step,
+            centre=select(correct, trial.centre, at_x(other_side)),
+            start=model.start(
+                jnp.where(correct, trial.damping, damping),
+                jnp.where(rejected, multipliers, found.multipliers),
+                jnp.where(rejected, model.stiffness, found.stiffness),
+            ),
+            penalties=jnp.where(steer, higher, s.penalties),
+            correcting=correct,
+            accepted=accepted,
+            finished=accepted | last | exhausted,
+            trials=s.trials + 1,
+            rejections=rejections,
+        )
+
+    zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
+    damping = jnp.where(escaping, work, model.damping)
+    stay = Step(damping, zero, zero, no, point, multipliers, zero)
+    start = model.start(damping, multipliers, model.stiffness)
+    first = Search(stay, at_x(no), start, model.penalties, no, no, ~wanted, none, none)
+    return while_loop(lambda s: ~s.finished, attempt, first)

@@ -1,0 +1,89 @@
+"""The second-order part of the certificate: the curvature of f on U, and behind weak kinks.
+
+Stiff springs across the kinks stand for the freedom of their multipliers. With them, the
+Lagrangian's Hessian is positive definite exactly if the U-Hessian is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._function.local_model import LocalModel
+from vujax._jax.control import batch_max, cond
+from vujax._linalg.arrays import largest, probe
+from vujax._solver.problem import Problem
+from vujax._subproblem.operators import Linear, Operators
+
+# What a sum of rounded numbers may be off by, in units in the last place.
+UNITS = 16
+
+
+class Negative(NamedTuple):
+    curvature: Array  # the least, with the weak kinks released; at most 0
+    saddle: Array  # whether f curves downward along U, beyond doubt
+    direction: Array  # of negative curvature, in U if there is one; or zero
+
+
+class Springs:
+    """The kinks that are active at y, and those among them whose multipliers hold them firmly."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        operators: Operators,
+        models: list[LocalModel],
+        y: Array,
+        multipliers: Array,
+        row_norms: Array,
+        force: Array,
+    ) -> None:
+        blocks, self.eps, self.force = problem.blocks, problem.eps, force
+        self.operators, self.row_norms = operators, row_norms
+        # Stiffer springs would leave too few digits of B, and softer ones let too much through.
+        self.stiffness = problem.eps ** (-1 / 3)
+        self.constants = self.stiffness * force / row_norms**2
+
+        # Pushed away from the centre of ∂h, a multiplier near its boundary leaves it.
+        centre = blocks.map(lambda i: models[i].subgradient)
+        centre *= jnp.where(blocks.is_constraint, force / row_norms, 1)  # a cone has no size
+        pushed = multipliers + problem.eps**0.45 * (multipliers - centre)
+        _, self.firm = jax.linearize(
+            lambda s: blocks.map(lambda i, s: models[i].project(s), s), pushed
+        )
+        self.active: Linear = lambda w: blocks.map(lambda i, w: models[i].project_v(w), w)
+
+        def slopes(y: Array) -> Array:
+            return blocks.map(lambda i, *a: jax.grad(models[i].lagrangian, 1)(*a), multipliers, y)
+
+        _, self.bend = jax.linearize(slopes, y)
+
+    def slope(self, firm: Array | float, active: Array | float) -> Linear:
+        """The curvature of h along its manifold, plus these shares of the two sets of springs."""
+        return lambda w: (
+            self.bend(w) + self.constants * (firm * self.firm(w) + active * self.active(w))
+        )
+
+    def is_strict(self, softening: Array) -> Array:
+        """Whether the firm springs outweigh weak negative ones on all kinks, and `softening`."""
+        slope, (anywhere,) = self.slope(1.0, -(self.stiffness**-0.5)), probe([softening])
+        return self.operators.factorize(slope, -softening)(anywhere, self.eps**0.25).definite
+
+    def negative(self, work: Array, like: Array, wanted: Array) -> Negative:
+        def search() -> tuple[Array, Array]:
+            shares = jnp.array([0, 1], like.dtype)
+            return jax.lax.map(lambda t: self.operators.most_negative(self.slope(t, 1 - t)), shares)
+
+        none = jnp.zeros(2, like.dtype), jnp.zeros((2, len(like)), like.dtype)
+        curvatures, directions = cond(batch_max(wanted), search, lambda: none)
+        in_u, released = jnp.where(wanted, curvatures, 0)
+        sprung = largest(self.active(*probe([self.row_norms]))) > 0
+        rounding = UNITS * self.eps * jnp.where(sprung, self.stiffness * self.force, work)
+        direction = jnp.where(released < -rounding, directions[1], 0)
+        return Negative(
+            curvature=released,
+            # Finite springs turn a coupling of U and V into a little negative curvature.
+            saddle=in_u < -UNITS * self.force / self.stiffness,
+            direction=jnp.where(in_u < -rounding, directions[0], direction),
+        )

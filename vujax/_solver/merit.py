@@ -1,0 +1,100 @@
+"""The merit function: f with each constraint replaced by a penalty times the distance to its set.
+
+A penalty is exact once it exceeds the multiplier (Nocedal and Wright, section 17.2).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import divide
+from vujax._subproblem.blocks import Blocks
+
+# A penalty that is too weak grows by this factor.
+GROWTH = 10.0
+# One that holds stays this far above its multiplier, which is still moving.
+MARGIN = 3.0
+# A multiplier this near its penalty has reached it.
+REACHED = 0.99
+
+
+class Kinked(NamedTuple):
+    """The terms with kinks, at one value of Φ."""
+
+    finite: Array
+    penalty: Array
+    distances: Array  # of each entry, or of its whole block, from its constraint's set
+
+    @property
+    def total(self) -> Array:
+        return self.finite + self.penalty
+
+
+def outside(blocks: Blocks, y: Array) -> Array:
+    """y minus its projection on the constraints."""
+
+    def beyond(i: int, y: Array) -> Array | float:
+        return blocks.outers[i].envelope_gradient(y, 1.0) if blocks.outers[i].is_indicator else 0.0
+
+    return blocks.map(beyond, y).astype(y.dtype)
+
+
+def kinked(blocks: Blocks, y: Array, penalties: Array) -> Kinked:
+    pairs, zero = zip(blocks.outers, blocks.split(y), strict=True), jnp.zeros((), y.dtype)
+    finite = sum((h.value(part) for h, part in pairs if not h.is_indicator), zero)
+    if not blocks.constrained:
+        return Kinked(finite, zero, jnp.zeros_like(y))
+    distances = blocks.map(blocks.magnitude, outside(blocks, y))
+
+    def share(i: int, costs: Array) -> Array:
+        return costs / math.prod(costs.shape[axis] for axis in blocks.coupled_axes(i))
+
+    return Kinked(finite, jnp.sum(blocks.map(share, penalties * distances)), distances)
+
+
+def dual(blocks: Blocks, penalties: Array, y: Array, steps: Array) -> tuple[Array, Array]:
+    """`Blocks.dual` for the merit function: no constraint pulls harder than its penalty."""
+
+    def capped(i: int, force: Array, penalty: Array) -> Array:
+        if not blocks.outers[i].is_indicator:
+            return force
+        size = blocks.magnitude(i, force)
+        unit = jnp.sign(force) if blocks.outers[i].is_entrywise else divide(force, size)
+        return jnp.where(size > penalty, penalty * unit, force)
+
+    return blocks.dual(y, steps, lambda forces: blocks.map(capped, forces, penalties))
+
+
+class Penalties(NamedTuple):
+    """The penalties' range, and their update."""
+
+    blocks: Blocks
+    least: Array
+    most: Array
+
+    def _pulls(self, multipliers: Array) -> Array:
+        pulls = self.blocks.map(self.blocks.magnitude, multipliers)
+        return jnp.where(self.blocks.is_constraint, pulls, 0)
+
+    def _weak(self, penalties: Array, multipliers: Array) -> Array:
+        return self._pulls(multipliers) > REACHED * penalties
+
+    def yielding(self, penalties: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Whether a penalty is too weak to hold its constraint, and whether one such may grow."""
+        weak = self._weak(penalties, multipliers)
+        return jnp.any(weak), jnp.any(weak & (penalties < self.most))
+
+    def raised(self, penalties: Array, multipliers: Array) -> Array:
+        growing = self._weak(penalties, multipliers) & (penalties < self.most)
+        return jnp.where(growing, GROWTH * penalties, penalties)
+
+    def next(self, penalties: Array, multipliers: Array) -> Array:
+        """A penalty far above its multiplier shortens the steps along a curved constraint."""
+        if not self.blocks.constrained:
+            return penalties
+        weak, _ = self.yielding(penalties, multipliers)
+        halfway = jnp.sqrt(penalties) * jnp.sqrt(self.least)
+        eased = jnp.maximum(MARGIN * self._pulls(multipliers), halfway)
+        return jnp.where(weak, self.raised(penalties, multipliers), eased)

@@ -1,0 +1,138 @@
+"""The natural units of a problem. Every threshold of the solver is a multiple of these.
+
+Each variable gets a length, over which its slopes and its curvature change f by the same `work`
+as any other's. So the steps do not depend on the units of x, of the constraints or of f. For a sum
+of squares this is the metric of Moré's Levenberg–Marquardt method.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._jax.control import while_loop
+from vujax._linalg.arrays import divide, join, largest, probe, split
+from vujax._solver.problem import Derivatives, Problem
+from vujax._subproblem.blocks import Blocks
+from vujax._subproblem.operators import SCATTER, MatrixFree, Operators, evened
+
+# A size that has fallen is forgotten at this rate a step. If it were forgotten at once, a variable
+# that has lost its effect would run away. If it were kept, a wild start would hold one still.
+_MEMORY = 0.5
+# How far one sign of a variable's unit may overrule another, since each may be small by chance.
+_TRUST = 100.0
+# Balancing ends once no fourth root of a length changes by more than this factor.
+_BALANCED = 1.1
+# Each sweep carries a unit one constraint further, and only neighbours need to be in balance.
+_MAX_SWEEPS = 20
+
+
+class Sizes(NamedTuple):
+    """How strongly each variable acts on the objective. Zero stands for "not known"."""
+
+    forces: Array  # the sum of the magnitudes of its slopes
+    curvatures: Array
+    extent: Array  # the largest magnitude that it has had
+
+    @classmethod
+    def at(cls, blocks: Blocks, x: Array, at: Derivatives, multipliers: Array) -> "Sizes":
+        slopes = jnp.where(blocks.is_constraint, 0, jnp.abs(multipliers)) + _usual_slopes(blocks)
+        forces = jnp.abs(at.gradient) + at.operators.absolute().pull(slopes)
+        if isinstance(at.operators, MatrixFree):  # conjugate gradients pay for uneven lengths
+            forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
+        return cls(forces, at.operators.curvatures(), jnp.abs(x))
+
+    @property
+    def work(self) -> Array:
+        """The change in the terms of f when a variable moves by its extent, on average."""
+        return jnp.mean(self.extent * (self.forces + self.curvatures * self.extent))
+
+    def after(self, earlier: "Sizes") -> "Sizes":
+        """What is remembered keeps its proportions, but never dwarfs the present."""
+        extent = jnp.maximum(self.extent, earlier.extent)
+        now, before = (sizes._replace(extent=extent).work for sizes in (self, earlier))
+        kept = jnp.where(now > 0, jnp.minimum(_MEMORY, _TRUST * divide(now, before)), _MEMORY)
+        forces = jnp.maximum(self.forces, kept * earlier.forces)
+        return Sizes(forces, jnp.maximum(self.curvatures, kept * earlier.curvatures), extent)
+
+
+def _middle(sizes: Array) -> Array:
+    """The geometric mean of those that are not zero."""
+    return jnp.exp(jnp.mean(jnp.log(sizes), where=sizes > 0))
+
+
+def _usual_slopes(blocks: Blocks) -> Array:
+    """The size that a finite term's multiplier may have, also where it is zero for now."""
+
+    def size(block: int) -> Array | float:
+        if (h := blocks.outers[block]).is_indicator:
+            return 0.0
+        (y,) = probe([jnp.zeros(blocks.shapes[block], blocks.dtype)], signed=False)
+        if not h.is_entrywise:
+            return jnp.mean(jnp.abs(h.local_model(y, 0 * y).subgradient))
+        return sum(jnp.abs(h.local_model(z, 0 * z).subgradient) for z in (y, -y)) / 2
+
+    return blocks.map(size)
+
+
+class Scales(NamedTuple):
+    lengths: Array  # in which the steps are measured
+    work: Array  # in which values, damping and stiffness are
+    typical: Array  # the size of each variable, to which its rounding and its accuracy refer
+
+    @classmethod
+    def of(cls, problem: Problem, x: Array, operators: Operators, sizes: Sizes) -> "Scales":
+        (forces, curvatures, extent), blocks = sizes, problem.blocks
+        newton = jnp.max(divide(forces**2, curvatures))  # what a step from x = 0 would gain
+        work = jnp.where(sizes.work > 0, sizes.work, jnp.where(newton > 0, newton, 1))
+        bends = jnp.sqrt(curvatures / work)
+        inverse = jnp.hypot(forces / work, bends)
+        pairs = zip(blocks.outers, blocks.picks, strict=True)
+        if any(coupling := [h.is_indicator and pick is None for h, pick in pairs]):
+            balanced = _balanced(operators, blocks.map(lambda i: coupling[i]), inverse)
+            balanced = jnp.where(balanced * extent > _TRUST, _TRUST / extent, balanced)
+            inverse = jnp.maximum(jnp.maximum(balanced, inverse / _TRUST), bends)
+        if isinstance(operators, MatrixFree):
+            inverse = _shared_in_blocks(blocks, evened(inverse))
+        # A variable that has no effect here shows no unit, unless by its own size.
+        lengths = jnp.where(inverse > 0, divide(1, inverse), jnp.where(extent > 0, extent, 1))
+        # And one that has next to none must not widen any tolerance without limit.
+        return cls(lengths, work, jnp.abs(x) + jnp.minimum(lengths, jnp.maximum(largest(x), 1)))
+
+    def within(self, extent: Array) -> "Scales":
+        """A variable of little effect is long, though f seldom stays linear past its own size."""
+        shorter = jnp.clip(extent, self.lengths / _TRUST, self.lengths)
+        return self._replace(lengths=jnp.where(extent > 0, shorter, self.lengths))
+
+
+def _balanced(operators: Operators, rows: Array, inverse: Array) -> Array:
+    """Inverse lengths that make the entries of the objective and of these rows of J alike.
+
+    This is Sinkhorn's method on their fourth roots: nearly the geometric scaling that is usual for
+    linear programs, but an entry that is only rounding has little say.
+    """
+    roots, pattern = operators.roots()
+    objective, in_objective = inverse**0.25, jnp.sign(inverse)
+    row_counts = jnp.where(rows, pattern.push(jnp.ones_like(inverse)), 0)
+    column_counts = in_objective + pattern.pull(rows.astype(inverse.dtype))
+
+    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, _, sweeps = state
+        sums = objective + roots.pull(divide(row_counts, roots.push(before)))
+        after = divide(column_counts, sums)
+        after *= jnp.where(jnp.any(inverse > 0), divide(in_objective.sum(), objective @ after), 1)
+        moving = jnp.any((after > _BALANCED * before) | (before > _BALANCED * after))
+        return after, moving, sweeps + 1
+
+    start = jnp.where(inverse > 0, divide(1, objective), 1), jnp.bool(True), jnp.int32(0)
+    return divide(1, while_loop(lambda s: s[1] & (s[2] < _MAX_SWEEPS), sweep, start)[0] ** 4)
+
+
+def _shared_in_blocks(blocks: Blocks, inverse: Array) -> Array:
+    """The entries under one norm share a unit, and its prox takes one step for all of them."""
+    leaves = split(inverse, blocks.x_shapes)
+    for h, pick in zip(blocks.outers, blocks.picks, strict=True):
+        if pick is not None and not h.is_entrywise:
+            block = pick.take(leaves)
+            leaves = pick.put(leaves, jnp.full_like(block, block.mean()))
+    return join(leaves)

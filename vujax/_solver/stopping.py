@@ -1,0 +1,48 @@
+"""When the steps stop. Only the certificate can then say OK."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import count, largest
+from vujax._solver.acceptance import Search
+from vujax._solver.certificate import accuracy
+from vujax._solver.model import Model
+from vujax._solver.state import Feasible
+
+# Steps that gain nothing still sharpen x while each is at most this share of the last.
+_SHRINKING = 0.9
+# One futile step that does not shrink may be chance. This many in a row are rounding.
+_FUTILE_STEPS = 3
+# Past this size x counts as infinite. In float32, its square must not overflow first.
+_FAR = {"float64": 1e30, "float32": 1e15}
+
+
+class Stop(NamedTuple):
+    futile_steps: Array
+    rests: Array
+    unbounded: Array
+
+
+def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
+    problem, x, step, (lengths, work, typical) = (
+        model.problem,
+        model.point.x,
+        found.step,
+        model.scales,
+    )
+    worthwhile = model.noise + accuracy(problem, tol) * model.terms + problem.rounding**2 * work
+    stuck = largest(moved / lengths) > _SHRINKING * model.last_length
+    futile_steps = model.memory.futile_steps + count(stuck)
+    futile_steps = jnp.where(step.predicted <= worthwhile, futile_steps, 0)
+    rests = jnp.all(jnp.abs(moved) <= tol * typical) | (futile_steps >= _FUTILE_STEPS)
+    if problem.blocks.constrained:
+        rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
+
+    # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
+    runs = (largest(x) > _FAR[x.dtype.name]) & (largest(moved) > largest(x) / 4)
+    falls = step.predicted > problem.eps**0.5 * (best.first_value - best.value)
+    is_feasible = jnp.all(best.x == x) & (best.value < jnp.inf)
+    unbounded = is_feasible & ((runs & falls) | (step.ratio == jnp.inf))
+    return Stop(futile_steps, rests | runs | step.blocked, unbounded)

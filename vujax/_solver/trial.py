@@ -1,0 +1,75 @@
+"""One trial step: what the model predicts for it, what it gains, and how to correct it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import divide, largest, norm
+from vujax._solver import merit
+from vujax._solver.model import Centre, Model
+from vujax._solver.problem import Point
+from vujax._subproblem.newton import Iterate
+
+# A step may end this share of its length further from a constraint than the model says.
+_FUNNEL = 0.5
+# A valley is narrow if the gradient's error over the step is this many times the step's gain.
+_NARROW = 10.0
+
+
+class Trial(NamedTuple):
+    point: Point
+    d: Array
+    usable: Array  # whether f and its slopes are finite there
+    predicted: Array
+    actual: Array
+    penalty: Array  # at x
+    violations: Array  # in natural units: at x, and as the model predicts it
+    narrow: Array  # whether it has left the floor of a narrow valley
+    centre: Centre  # for a correction
+    damping: Array  # for a correction
+
+
+def evaluate(
+    model: Model, centre: Centre, found: Iterate, penalties: Array, damping: Array, escaping: Array
+) -> Trial:
+    """The trial at `centre.d + found.d`. `damping` is that of the step, before any correction."""
+    problem, point, lengths = model.problem, model.point, model.scales.lengths
+    d = centre.d + found.d
+    new, slope, usable = problem.visit_inside(point.x + lengths * d, found.multipliers)
+
+    ys = jnp.stack([point.y, centre.y + model.operators.push(found.d), new.y])
+    terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, penalties))(ys)
+    before, linear, after = terms.total
+    bending = jnp.where(escaping, model.operators.curve(d), model.convex.curve(d))
+    predicted = before - linear - d @ (model.gradient + bending / 2)
+    actual = (point.smooth - new.smooth) + (before - after)
+    if problem.blocks.constrained:
+        # Far from the constraints, the merit function may fall without bound.
+        began, meant, reached = terms.distances
+        excess = jnp.maximum(reached - jnp.maximum(began, meant) - 4 * model.rounding.y, 0)
+        strays = largest(excess / model.row_norms) / norm(d)
+        actual = jnp.where(strays > _FUNNEL, jnp.minimum(actual, -strays * predicted), actual)
+
+    # Off curved kinks, a correction keeps the model's gradient and takes Φ's true value. Off a
+    # valley's floor it takes the true gradient too, and the curvature that the model missed damps
+    # it, so that it returns to the floor without sliding along it.
+    off_kinks = after - linear - found.multipliers @ (ys[2] - ys[1])
+    in_valley = (off_kinks < jnp.abs(predicted - actual) / 2) & ~escaping
+    true = lengths * slope - model.operators.pull(found.multipliers)
+    modelled = centre.gradient + model.convex.curve(found.d)
+    missed = divide(norm(true - modelled), norm(d))
+    gradient = jnp.where(in_valley, true + damping * d, modelled + found.damping * found.d)
+    return Trial(
+        point=new,
+        d=d,
+        usable=usable,
+        predicted=predicted,
+        actual=actual,
+        penalty=terms.penalty[0],
+        violations=terms.distances[:2] @ (1 / model.row_norms),
+        narrow=in_valley & (missed * (d @ d) > _NARROW * (predicted + model.noise)),
+        centre=Centre((new.x - point.x) / lengths, gradient, new.y),
+        damping=jnp.where(in_valley, damping + missed, found.damping),
+    )
