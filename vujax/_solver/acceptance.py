@@ -18,8 +18,10 @@ from vujax._solver.problem import Point
 from vujax._solver.trial import Trial, evaluate
 from vujax._subproblem.newton import Iterate
 
-# Each rejection shortens the step by this factor, so the trials reach from any length to rounding.
-_SHORTER, _MAX_TRIALS = 4, 40
+# Each rejection shortens the step by this factor.
+_SHORTER = 4
+# Enough to go from any length to rounding, and to raise several penalties all the way in turns.
+_MAX_TRIALS = 100
 # Ratios of the actual to the predicted decrease, as in a trust-region method.
 GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
 # A rejected step that predicts no more than this many times the noise is not worth shortening.
@@ -71,7 +73,10 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
     wanted = jnp.where(s.rejections == 0, 1 - _STEERING, 1 + _STEERING).astype(found.d.dtype)
     yields = weak & (trial.violations[1] > wanted * trial.violations[0]) & ~s.correcting
     yields &= ~jnp.any(model.memory.favoured)
-    return yields & may_grow, yields & ~may_grow
+    # The trial is projected on the constraints on x itself, so the model must hold those.
+    direct = jnp.where(model.problem.blocks.is_on_x, found.multipliers, 0)
+    steer = (yields & may_grow) | (model.limits.yielding(s.penalties, direct)[1] & ~s.correcting)
+    return steer, yields & ~steer
 
 
 def search(model: Model, wanted: Array) -> Search:
@@ -116,6 +121,7 @@ def search(model: Model, wanted: Array) -> Search:
         rejections = s.rejections + rejected.astype(jnp.int32)
         other_side = escaping & (rejections % 2 == 1)
         exhausted = rejected & ~other_side & (jnp.abs(predicted) <= _HIDDEN * model.noise)
+        exhausted &= trial.usable
         model_curvature = divide(jnp.maximum(predicted, 0), step.squared_length)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
         damping = jnp.where(rejected & ~other_side, shorter, damping)

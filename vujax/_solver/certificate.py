@@ -32,6 +32,7 @@ class Certificate(NamedTuple):
     value: Array
     failure: Array  # a `Status` other than OK if f is not fit to be judged here
     feasible: Array
+    fall: Array  # what the undamped model still predicts
     stationary: Array  # whether no fall worth having is left
     least_violation: Array  # whether the constraints fail, and no step mends them to first order
     saddle: Array  # whether f curves downward along U
@@ -47,7 +48,7 @@ class Certificate(NamedTuple):
     @classmethod
     def blank(cls, point: Point) -> "Certificate":
         (x, zero, y), no, none = point, jnp.bool(False), jnp.int32(0)
-        return cls(x, y, zero, none, no, no, no, no, x, no, zero, zero, y > 0, none, y, y)
+        return cls(x, y, zero, none, no, zero, no, no, no, x, no, zero, zero, y > 0, none, y, y)
 
 
 def accuracy(problem: Problem, tol: Array | float) -> Array:
@@ -83,13 +84,7 @@ class _Examined:
         self.noise = problem.noise(point, typical)
         self.near = tolerances(problem, point, raw.operators, typical, self.noise, tol)
 
-        self.feasible, self.idle = self.stack.is_inside(blocks.split(self.near)), jnp.bool(False)
-        if blocks.constrained:
-            # Multipliers that vanish are found only to rounding, and nothing would cancel that.
-            none = jnp.where(blocks.is_constraint, 0, given)
-            with_them, without = (largest(gradient + operators.pull(s)) for s in (given, none))
-            self.idle = self.feasible & (without <= jnp.maximum(with_them, UNITS * eps * work))
-            given = jnp.where(self.idle, none, given)
+        self.feasible = self.stack.is_inside(blocks.split(self.near))
         self.force = jnp.maximum(work, largest(self.row_norms * given))
         steps = self.row_norms**2 / self.force
         self.push = jnp.abs(steps * given)
@@ -97,10 +92,19 @@ class _Examined:
         wider = blocks.split(self.near + UNITS * eps * self.push)
         pieces = zip(blocks.outers, blocks.split(self.z), wider, strict=True)
         self.models = [h.local_model(z, near) for h, z, near in pieces]
-        self.multipliers = blocks.map(lambda i, s: self.models[i].project(s), given)
 
-        self.residual = gradient + operators.pull(self.multipliers)
-        self.forces = jnp.abs(gradient) + self.sizes.pull(jnp.abs(self.multipliers))
+        # Multipliers that vanish are found only to rounding, and nothing would cancel that.
+        project = jax.vmap(lambda s: blocks.map(lambda i, s: self.models[i].project(s), s))
+        tried = project(jnp.stack([given, jnp.where(blocks.is_constraint, 0, given), 0 * given]))
+        residuals = gradient[None] + jax.vmap(operators.pull)(tried)
+        errors = jnp.max(jnp.abs(residuals), 1)
+        balanced = self.feasible & (errors <= UNITS * eps * work)
+        better = self.feasible & (errors[1] < errors[0])
+        choice = jnp.where(balanced[1] | better, 1, jnp.where(balanced[2], 2, 0))
+        self.idle = jnp.any(tried[choice] != tried[0])
+        self.multipliers, self.residual = tried[choice], residuals[choice]
+        self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(self.multipliers))
+        self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
         self.springs = Springs(
             problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
         )
@@ -111,7 +115,7 @@ class _Examined:
     def worthwhile(self) -> Array:
         """The least fall that counts: a share of the terms of f, plus what rounding x changes."""
         (x, _, y), (lengths, _, typical) = self.point, self.scales
-        pulls, unit = jnp.abs(self.multipliers), UNITS * self.problem.eps
+        pulls, unit = self.pulls, UNITS * self.problem.eps
         values = jnp.abs(self.value) + pulls @ jnp.abs(y)
         terms = values + self.forces @ (jnp.abs(x) / lengths)
         share = accuracy(self.problem, self.tol) * terms
@@ -130,6 +134,16 @@ class _Examined:
         on_constraints = jnp.sum(jnp.where(problem.blocks.is_constraint, slack, 0))
         gap = jnp.abs(self.at_y - self.at_z - slack.sum() + on_constraints) + jnp.abs(
             on_constraints
+        )
+
+        pieces = zip(
+            problem.blocks.outers,
+            self.models,
+            *map(problem.blocks.split, (self.multipliers, self.z)),
+            strict=True,
+        )
+        gap += jnp.abs(
+            self.at_z - sum(m.lagrangian(s, z) for h, m, s, z in pieces if not h.is_indicator)
         )
 
         # Where f is flat, this lets a slope pass if it is as small beside the forces that cancel.
@@ -172,6 +186,7 @@ class _Examined:
         # The objective is still felt beside the greatest penalties, at about this share.
         share = self.problem.eps**0.4
         sizes = self.sizes.pull(jnp.abs(normals)) + jnp.sqrt(cost * self.operators.curvatures())
+        sizes += cost / (1 + jnp.abs(self.point.x) / self.scales.lengths)
         cancel = jnp.abs(self.operators.pull(normals)) <= share * (sizes + share**0.5 * sizes.max())
         return jnp.all(cancel) & (cost > jnp.abs(normals) @ self.near)
 
@@ -196,6 +211,7 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
     strict, worthwhile = at.is_strict(), at.worthwhile()
     negative = at.springs.negative(at.scales.work, x, ~strict)
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
+    fall = at.fall(worthwhile, negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
     return Certificate(
         x=x,
@@ -207,7 +223,8 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
             (~finite, Status.NONFINITE),
         ),
         feasible=feasible,
-        stationary=(at.fall(worthwhile, negative.curvature) <= worthwhile) & at.trusts_curvature(),
+        fall=fall,
+        stationary=(fall <= worthwhile) & at.trusts_curvature(),
         least_violation=~feasible
         & (blocks.constrained and at.has_least_violation(multipliers, outside)),
         saddle=negative.saddle & ~at.idle,  # B holds the multipliers that were dropped

@@ -33,8 +33,8 @@ _STIFFNESS = {Dense: 8.0, MatrixFree: 0.3}
 _OVER_DAMPING = 5
 # The share of the stiffness that may serve to make B convex. It disturbs the multipliers as much.
 _BORROWED = 0.01
-# A favoured constraint outweighs the others by two raises of a penalty.
-_FAVOUR = merit.GROWTH**2
+# A favoured constraint outweighs the others by more than the units of their rows can be off.
+_FAVOUR = 1e4
 # With this many coupled kinks an interior path beats the active set, unless that is nearly known,
 # as it is if fewer turns than these are cut short.
 _MANY_KINKS, _FEW_CHANGES = 128, 5
@@ -94,7 +94,9 @@ class Model:
         ample = merit.GROWTH * jnp.maximum(force, self.first_work) / self.row_norms
         least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
         # Beside penalties much greater than these, the objective would be lost in rounding.
-        self.limits = merit.Penalties(blocks, least, ample * eps**-0.6)
+        most = ample * eps**-0.6
+        most = jnp.where(blocks.is_on_x, _FAVOUR * most, most)  # they hold against all others
+        self.limits = merit.Penalties(blocks, least, most)
         known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
         self.penalties = jnp.where(known, jnp.maximum(memory.penalties, least), ample)
 
@@ -104,7 +106,11 @@ class Model:
         guess = jnp.maximum(largest(self.kinked.distances / self.row_norms), 1)
         known = largest(last) > 0
         self.last_length = jnp.where(known, largest(last), guess)
-        damping = jnp.where(memory.damping > 0, memory.damping, _FIRST_DAMPING / guess)
+        # The lengths grow with x. If the steps grew with them too, x would soon overflow.
+        earlier = jnp.where(memory.sizes.work > 0, memory.sizes.work, self.first_work)
+        damping = jnp.minimum(memory.damping * work / earlier, _FIRST_DAMPING)
+        damping = jnp.maximum(memory.damping, damping)
+        damping = jnp.where(memory.damping > 0, damping, _FIRST_DAMPING / guess)
         self.damping = work * jnp.maximum(damping, eps)
 
         force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
@@ -147,6 +153,7 @@ class Model:
     ) -> Iterate:
         """Minimise the damped model, the more exactly the faster the steps shrink."""
         blocks, operators, eps = self.problem.blocks, self.convex, self.problem.eps
+        force = jnp.maximum(self.curvature, largest(self.row_norms * start.multipliers))
         subproblem = Subproblem(
             gradient=centre.gradient,
             y=centre.y,
@@ -155,7 +162,7 @@ class Model:
             row_norms=self.row_norms,
             y_noise=2 * eps * self.moves,
             # Beyond this, Newton's matrix keeps too few digits of B.
-            stiffest=jnp.maximum(self.curvature * eps ** (-2 / 3), start.stiffness),
+            stiffest=jnp.maximum(force * eps ** (-2 / 3), start.stiffness),
             slack=0.1,
         )
 

@@ -21,10 +21,10 @@ class Phase(enum.IntEnum):
 
 
 class Feasible(NamedTuple):
-    """The best feasible point so far."""
+    """The best feasible point so far or, without one, the last minimiser of the violation."""
 
     x: Array
-    value: Array  # infinite if there is none
+    value: Array  # infinite if it is not feasible
     multipliers: Array
     tolerances: Array  # to which its constraints held
     first_value: Array  # at the first feasible point
@@ -43,10 +43,12 @@ class Memory(NamedTuple):
     has_unit: Array  # whether a variable started away from zero
     escape: Array  # a step of negative curvature that is to be tried next
     favoured: Array  # constraints that the next step is to meet at the cost of the others
-    has_favoured: Array
+    was_trapped: Array  # whether the violation has had a local minimum
     futile_steps: Array  # in a row, that gained nothing and did not shrink
     checks: Array  # certificates that have failed
-    idle_checks: Array  # those among them since f last fell
+    idle_checks: Array  # those among them since f or the predicted fall last shrank
+    least_fall: Array  # that a certificate has predicted
+    unmet: Array  # each constraint's last violation, until it is seen to be mended
     best: Feasible
 
     @classmethod
@@ -57,7 +59,23 @@ class Memory(NamedTuple):
         )
         none, best = jnp.int32(0), Feasible(x, zero + jnp.inf, y, y, zero)
         return cls(
-            x, y, y, zero, x, Sizes(x, x, x), zero, x, x, y > 0, zero > 0, none, none, none, best
+            x,
+            y,
+            y,
+            zero,
+            x,
+            Sizes(x, x, x),
+            zero,
+            x,
+            x,
+            y > 0,
+            zero > 0,
+            none,
+            none,
+            none,
+            zero + jnp.inf,
+            y,
+            best,
         )
 
     def pack(self) -> Array:

@@ -31,7 +31,8 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
     return jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping / model.scales.work
 
 
-def _best(model: Model, value: Array, tol: Array | float) -> Feasible:
+def _best(model: Model, value: Array, tol: Array | float) -> tuple[Feasible, Array]:
+    """The best feasible point, and the violations that are not yet seen to be mended."""
     problem, point, best, blocks = (
         model.problem,
         model.point,
@@ -42,9 +43,16 @@ def _best(model: Model, value: Array, tol: Array | float) -> Feasible:
     near = tolerances(problem, point, operators, typical, model.rounding, tol)
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
+    # Tolerances grow with x, and must not swallow a violation that is still there.
+    distances, unmet = model.kinked.distances, model.memory.unmet
+    mended = distances + model.rounding.y <= unmet / 2
+    unmet = jnp.where(
+        distances > blocks.map(blocks.magnitude, near), distances, jnp.where(mended, 0, unmet)
+    )
+    feasible &= (best.value < jnp.inf) | jnp.all(unmet == 0)
     first_value = jnp.where(best.value < jnp.inf, best.first_value, value)
     here = Feasible(point.x, value, model.memory.multipliers, near, first_value)
-    return select(feasible & (value <= best.value + model.noise), here, best)
+    return select(feasible & (value <= best.value + model.noise), here, best), unmet
 
 
 def step(
@@ -58,10 +66,13 @@ def step(
     reached = found.step.point, found.step.multipliers
     new, multipliers = select(found.accepted, reached, (point, memory.multipliers))
 
-    moved, best = new.x - point.x, _best(model, value, tol)
+    moved, (best, unmet) = new.x - point.x, _best(model, value, tol)
     stop = stopping.judge(model, found, moved, best, tol)
     status = first_failure(
-        (~finite, Status.NONFINITE), (stop.unbounded, Status.UNBOUNDED), (True, Status.MAX_STEPS)
+        (~finite, Status.NONFINITE),
+        (stop.unbounded, Status.UNBOUNDED),
+        (stop.runs, Status.STALLED),
+        (True, Status.MAX_STEPS),
     )
     phase = first_failure(
         (status != Status.MAX_STEPS, jnp.int32(Phase.ENDING)),
@@ -76,7 +87,7 @@ def step(
     history = state.history
     history = history.at[state.steps].set(jnp.stack([value, residual])) if len(history) else history
 
-    escaping, new = jnp.any(memory.escape != 0), select(stop.unbounded, point, new)
+    escaping, new = jnp.any(memory.escape != 0), select(stop.unbounded | stop.runs, point, new)
     fell = found.accepted & (found.step.predicted > 4 * model.noise) & ~found.step.blocked
     memory = memory._replace(
         x=new.x,
@@ -90,6 +101,7 @@ def step(
         favoured=jnp.zeros_like(memory.favoured),
         futile_steps=stop.futile_steps,
         idle_checks=jnp.where(fell, 0, memory.idle_checks),
+        unmet=unmet,
         best=best,
     )
     resolution, escape_failed = Resolution(model.scales, model.noise), escaping & ~found.accepted

@@ -17,11 +17,14 @@ _SHRINKING = 0.9
 _FUTILE_STEPS = 3
 # Past this size x counts as infinite. In float32, its square must not overflow first.
 _FAR = {"float64": 1e30, "float32": 1e15}
+# And so does f below this, a thousandth of where its square would overflow.
+_DEEP = {"float64": 1e151, "float32": 1e16}
 
 
 class Stop(NamedTuple):
     futile_steps: Array
     rests: Array
+    runs: Array
     unbounded: Array
 
 
@@ -41,8 +44,9 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
 
     # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
-    runs = (largest(x) > _FAR[x.dtype.name]) & (largest(moved) > largest(x) / 4)
+    is_far = (largest(x) > _FAR[x.dtype.name]) | (best.value < -_DEEP[x.dtype.name])
+    runs = is_far & (largest(moved) > largest(x) / 4)
     falls = step.predicted > problem.eps**0.5 * (best.first_value - best.value)
     is_feasible = jnp.all(best.x == x) & (best.value < jnp.inf)
     unbounded = is_feasible & ((runs & falls) | (step.ratio == jnp.inf))
-    return Stop(futile_steps, rests | runs | step.blocked, unbounded)
+    return Stop(futile_steps, rests | step.blocked, runs, unbounded)

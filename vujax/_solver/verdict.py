@@ -8,12 +8,42 @@ from vujax._jax.pytree import select
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
-from vujax._solver.state import Phase, State
+from vujax._solver.state import Memory, Phase, State
 
-# After this many failed certificates with no fall of f between them, the solve has stalled.
+# After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
 # After each, the variables' past sizes count for this much less, so that x is resolved more finely.
 _CLOSER = 10
+
+
+def _go_on(problem: Problem, memory: Memory, found: Certificate, escapes: Array) -> Memory:
+    """The memory for more steps after a certificate that did not hold."""
+    best, zero, zeros = memory.best, jnp.zeros_like(found.fall), jnp.zeros_like(memory.multipliers)
+    nearer = found.fall < memory.least_fall / 2
+    # Short last steps, and the damping that they left, may be what kept it from holding.
+    again = memory._replace(
+        x=jnp.where(escapes, found.x, memory.x),
+        damping=memory.damping * problem.eps**0.25,
+        last_step=jnp.zeros_like(memory.x),
+        sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),
+        escape=jnp.where(escapes, found.downhill, 0),
+        checks=memory.checks + 1,
+        idle_checks=jnp.where(nearer, 0, memory.idle_checks) + 1,
+        least_fall=jnp.where(nearer, found.fall, memory.least_fall),
+    )
+    # Caught at a minimum of the violation, go back to a feasible point, and step more carefully.
+    back = again._replace(x=best.x, multipliers=best.multipliers, damping=zero + 1)
+    # Without one, a constraint may only block the way to another. Push through it, once.
+    through = again._replace(
+        multipliers=zeros,
+        penalties=zeros,
+        damping=zero,
+        favoured=found.violated,
+        was_trapped=found.least_violation,
+        best=best._replace(x=found.x, multipliers=memory.multipliers),
+    )
+    trapped = select(best.value < jnp.inf, back, through)
+    return select(found.least_violation & ~escapes, trapped, again)
 
 
 def conclude(
@@ -21,12 +51,12 @@ def conclude(
 ) -> tuple[State, Certificate]:
     memory, best, at_rest = state.memory, state.memory.best, state.phase == Phase.AT_REST
     x = jnp.where(at_rest, polish(problem, state, tol), state.point.x)
-    found = certify(problem, x, memory.multipliers, tol)
+    is_best = ~at_rest & jnp.all(x == best.x) & (memory.was_trapped | (best.value < jnp.inf))
+    found = certify(problem, x, jnp.where(is_best, best.multipliers, memory.multipliers), tol)
 
-    solved = found.feasible & found.stationary
+    solved, seen_feasible = found.feasible & found.stationary, best.value < jnp.inf
     escapes = (solved | found.least_violation) & jnp.any(found.downhill != 0) & ~state.escape_failed
-    seen_feasible = best.value < jnp.inf
-    trapped = found.least_violation & ~seen_feasible & ~escapes
+    hopeless = memory.was_trapped & ~seen_feasible
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),
         (state.status == Status.UNBOUNDED, Status.UNBOUNDED),
@@ -34,40 +64,18 @@ def conclude(
         (~at_rest, state.status),
         (escapes, Status.MAX_STEPS),
         (solved & ~found.saddle, Status.OK),
-        (trapped & memory.has_favoured, Status.INFEASIBLE),
+        (hopeless & found.least_violation, Status.INFEASIBLE),
         (solved | (memory.idle_checks >= _PATIENCE), Status.STALLED),
         (True, Status.MAX_STEPS),
     )
     goes_on = (status == Status.MAX_STEPS) & (state.steps < max_steps)
     is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)
     falls_back = ~goes_on & (status != Status.OK) & seen_feasible & is_worse & jnp.any(x != best.x)
-    retreats = at_rest & found.least_violation & seen_feasible & ~escapes
+    gives_up = hopeless & (status == Status.STALLED) & ~(at_rest & found.feasible)
+    status, falls_back = jnp.where(gives_up, Status.INFEASIBLE, status), falls_back | gives_up
 
-    # Short last steps and the damping that they left may be what kept the certificate from holding.
-    again = memory._replace(
-        x=jnp.where(retreats, best.x, jnp.where(escapes, x, memory.x)),
-        multipliers=jnp.where(retreats, best.multipliers, memory.multipliers),
-        damping=jnp.where(retreats, 1, memory.damping * problem.eps**0.25),
-        sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),
-        last_step=jnp.zeros_like(x),
-        escape=jnp.where(escapes, found.downhill, 0),
-        checks=memory.checks + 1,
-        idle_checks=memory.idle_checks + 1,
-    )
-    # The sum of the violations has local minima where one constraint blocks the way to another.
-    through = again._replace(
-        multipliers=jnp.zeros_like(memory.multipliers),
-        penalties=jnp.zeros_like(memory.penalties),
-        damping=jnp.zeros_like(memory.damping),
-        favoured=found.violated,
-        has_favoured=trapped,
-    )
-    memory = select(at_rest, select(trapped, through, again), memory)
+    memory = select(at_rest, _go_on(problem, memory, found, escapes), memory)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
-    state = state._replace(
-        point=problem.evaluate(jnp.where(falls_back, best.x, memory.x)),
-        memory=memory,
-        phase=phase.astype(jnp.int32),
-        status=status,
-    )
-    return state, found
+    point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
+    phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)
+    return state._replace(point=point, memory=memory, phase=phase, status=status), found

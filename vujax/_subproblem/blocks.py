@@ -49,6 +49,11 @@ class Blocks:
         return self.map(lambda i: self.outers[i].is_indicator).astype(bool)
 
     @property
+    def is_on_x(self) -> Array:
+        """Which entries belong to a term on x itself."""
+        return self.map(lambda i: self.picks[i] is not None).astype(bool)
+
+    @property
     def is_direct(self) -> bool:
         """Whether each block acts on its own leaves of x, so that their sum has a known prox."""
         picked = [i for pick in self.picks if pick for i in pick.indices]
