@@ -115,7 +115,8 @@ def minimize(
     `args`, in weights, and in values that Φ closes over.
 
     Args:
-        f: The function. Each Φ must be twice differentiable, and need not be convex.
+        f: The function. Each Φ must be smooth, and need not be convex. If JAX has no second
+            derivative of it, the curvature is estimated from gradients.
         x0: The start, any pytree of real floating-point arrays, feasible or not. An earlier
             `Solution` is a warm start, and with `max_steps=1` that steps the solver by hand.
         *args: Passed on to every Φ. Arrays and floats are traced; anything else is static.

@@ -19,15 +19,15 @@ class Solution(Module):
     """What `minimize` found. Pass it as `x0` to go on from it.
 
     Attributes:
-        x: The minimiser, or the best point so far.
+        x: The minimiser, or else the best feasible point so far, if there is one.
         value: f(x) without its constraints.
-        status: A `Status`. It is OK only if x is certified feasible and stationary.
+        status: A `Status`. It is OK only if x is feasible, no fall is left, and f curves upward.
         steps: The number of steps taken.
         stationarity: The length of a subgradient at x, which bounds the distance from 0 to ∂f.
         violation: The largest distance of an entry of Φ from the set of its constraint.
         multipliers: For each term with kinks, in the order declared, the subgradient of its
             (weighted) outer function that balances the rest. It is shaped like the term's Φ.
-        dim_v: The dimension of V at x, as `decompose` finds it.
+        dim_v: The dimension of V at x.
         differentiable: Whether x has a derivative: no multiplier lies on its boundary, and the
             U-Hessian is positive definite. If not, the derivatives of x are NaN.
         history: With `history=True`, the arrays `value` and `stationarity`, of length
