@@ -19,11 +19,12 @@ from vujax._solver.problem import Point, Problem, linearize
 from vujax._solver.scaling import Scales, Sizes
 from vujax._subproblem.operators import Dense, Operators
 
-# No fall below this share of the terms of f is worth having. It is about what normal equations
-# resolve in float64, since they square the condition number.
+# No fall below this share of the terms of f is worth having.
 _WORTHWHILE = 1e-9
 # A fall of this share of f itself is worth having, if it is more than rounding.
 _DIGITS = 1e-7
+# f counts as zero below this share of its terms: normal equations see no smaller singular value.
+_NOTHING = 1e-8
 
 
 class Certificate(NamedTuple):
@@ -121,7 +122,8 @@ class _Examined:
         share = accuracy(self.problem, self.tol) * terms
         # Large terms that cancel excuse no error in the leading digits, unless they cancel wholly.
         digits = jnp.maximum(_DIGITS, self.tol) * values + self.problem.rounding * terms
-        share = jnp.where(values <= share, share, jnp.minimum(share, digits))
+        nothing = jnp.maximum(share, _NOTHING * terms)
+        share = jnp.where(values <= nothing, nothing, jnp.minimum(share, digits))
         rounded = unit * typical / lengths
         changes = rounded @ (self.forces + self.sizes.curve(rounded)) + unit * pulls @ self.push
         sampled = 2 * (self.noise.smooth + pulls @ self.noise.y)
@@ -212,6 +214,8 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
     negative = at.springs.negative(at.scales.work, x, ~strict)
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
     fall = at.fall(worthwhile, negative.curvature)
+    # An escape must be long enough to mend the violation, and to show above rounding.
+    reach = divide(jnp.abs(multipliers @ outside) + UNITS * worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
     return Certificate(
         x=x,
@@ -228,7 +232,7 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
         least_violation=~feasible
         & (blocks.constrained and at.has_least_violation(multipliers, outside)),
         saddle=negative.saddle & ~at.idle,  # B holds the multipliers that were dropped
-        downhill=at.scales.lengths * negative.direction,
+        downhill=at.scales.lengths * negative.direction * jnp.sqrt(jnp.maximum(reach, 1)),
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
         violation=largest(outside),

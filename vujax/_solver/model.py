@@ -73,7 +73,8 @@ class Model:
 
         self._set_penalties()
         self.kinked = merit.kinked(blocks, y, self.penalties)
-        self.moves = raw.operators.absolute().push(scales.typical)
+        near_x = jnp.minimum(scales.typical, jnp.abs(x) + largest(x))
+        self.moves = raw.operators.absolute().push(near_x)
         self.rounding, pulls = problem.noise(point, scales.typical), jnp.abs(multipliers)
         self.terms = jnp.abs(raw.gradient) @ jnp.abs(x) + pulls @ (jnp.abs(y) + self.moves)
         # A constraint that is met only to rounding costs its whole penalty for that.

@@ -22,7 +22,7 @@ def _go_on(problem: Problem, memory: Memory, found: Certificate, escapes: Array)
     nearer = found.fall < memory.least_fall / 2
     # Short last steps, and the damping that they left, may be what kept it from holding.
     again = memory._replace(
-        x=jnp.where(escapes, found.x, memory.x),
+        x=found.x,
         damping=memory.damping * problem.eps**0.25,
         last_step=jnp.zeros_like(memory.x),
         sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),

@@ -100,9 +100,10 @@ class Blocks:
         """J's row norms, made positive, and equal within blocks that take one prox step."""
 
         def one(block: int, norms: Array, multipliers: Array) -> Array:
-            norms = evened(norms) if isinstance(operators, MatrixFree) else norms
-            mean = jnp.mean(norms)
-            if axes := self.coupled_axes(block):
+            mean, axes = jnp.mean(norms), self.coupled_axes(block)
+            if isinstance(operators, MatrixFree):  # conjugate gradients pay for the stiffest rows
+                norms = jnp.sqrt(jnp.mean(norms**2, axes, keepdims=True)) if axes else evened(norms)
+            elif axes:
                 # The rows that carry the multipliers count, unless they are constants.
                 total = functools.partial(jnp.sum, axis=axes, keepdims=True)
                 varying, weights = norms > _CONSTANT * total(norms), jnp.abs(multipliers)

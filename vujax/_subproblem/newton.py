@@ -20,7 +20,10 @@ from vujax._subproblem.operators import Dense, MatrixFree, Operators
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
 _STIFFENING = {Dense: 6.0, MatrixFree: 3.0}
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
-_CG_TOL = 1e-2
+_CG_TOL = 1e-2  # an inexact Newton step gains two digits
+_WELL_BELOW = (
+    1 / 16
+)  # the bound on rounding is a few units in the last place, and this is under one
 
 # Given one prox step an entry, the gradient s of H's Moreau envelope, and H's conjugate at s.
 # The conjugate only speeds up the line search.
@@ -137,10 +140,13 @@ def solve(
         left = decrement * jnp.where(linear, unsolved, 1)
         floor = 4 * energy(noise) + 16 * eps**2 * (new.d @ new.d) * it.stiffness
         settled = definite & (left <= jnp.maximum(problem.slack * energy(shift), allowed) + floor)
-        exact = (energy(shift) <= floor) & (left <= floor)
-        done = settled & (((gap <= allowed) & (left <= allowed)) | exact)
-        stiff_enough = (it.stiffness >= problem.stiffest) | (settled & on_kinks)
+        exact = settled & (energy(shift) <= floor) & (left <= floor)
+        done = settled & (gap <= allowed) & (left <= allowed)
+        done |= exact & (energy(shift) <= _WELL_BELOW**2 * floor)
+        stiff_enough = (it.stiffness >= problem.stiffest) | (settled & on_kinks) | exact
+        # The floor is only a bound on rounding, so one more turn may still gain a digit.
         stiff_turns = it.stiff_turns + count(definite & (length == 1) & stiff_enough)
+        stiff_turns += count(exact) * (_LAST_TURNS // 2)
         over = done | (stiff_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
         stiffer = jnp.minimum(_STIFFENING[type(operators)] * it.stiffness, problem.stiffest)
         return Iterate(

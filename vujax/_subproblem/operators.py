@@ -73,9 +73,9 @@ class Dense(NamedTuple):
         """A solver for Newton's system, whose matrix is B + damping + Jᵀ slope J."""
         matrix = self.hessian + self.across(slope)
         # The diagonal's own rounding must not outweigh the damping, whichever its sign.
-        raised = (
-            matrix + jnp.abs(matrix) * (8 * epsilon(matrix.dtype) * jnp.sign(damping)) + damping
-        )
+        damping = jnp.broadcast_to(jnp.asarray(damping, matrix.dtype), (len(matrix),))[None]
+        rounding = 8 * epsilon(matrix.dtype) * jnp.abs(matrix)
+        raised = matrix + rounding * jnp.sign(damping) + damping
         solve = factorize(jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix))
         return lambda rhs, _: solve(rhs)
 
