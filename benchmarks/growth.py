@@ -24,7 +24,7 @@ def run(quick):
             shape = BASE | {name: size}
             phi, xs, offsets = of_size(*shape.values())
             ours, plain = race(
-                decomposer(phi, xs, offsets, shape["active"]),
+                decomposer(phi, xs, offsets),
                 functools.partial(floor(phi), xs, offsets),
                 rounds=1 if quick else 5,
             )

@@ -3,8 +3,6 @@
 Run `make demo`, or `python -m examples.demo` from the project's root.
 """
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +10,9 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lars_path
 
 import vujax as vu
-from benchmarks.kernel_workloads import TOL, workload
+from benchmarks.kernel_workloads import floor, workload
 from benchmarks.published_problems import maxquad
+from benchmarks.timing import race
 
 # As stored by Bareilles.
 MINIMISER = np.array([
@@ -58,16 +57,14 @@ def along_a_lasso_path():
 def on_a_large_batch(copies):
     phi, *batch = workload("small")
     f, (xs, offsets) = vu.compose(vu.Max(), phi), (jnp.tile(a, (copies, 1)) for a in batch)
-    seconds = []
-    for _ in range(3):
-        start = time.perf_counter()
-        d = vu.batch_decompose(f, xs, offsets, in_axes=(0, 0), tol=TOL, max_active=4).check()
-        seconds.append(time.perf_counter() - start)
-    print(f"\n3. {len(xs):,} points, each on a maximum of 5 quadratics in 10 variables")
-    print("   points with dim V = 0, 1, 2, 3:", *np.bincount(d.dim_v))
-    print(
-        f"   {len(xs) / min(seconds):,.0f} points a second; the first call took {seconds[0]:.1f} s"
+    plain = floor(phi)
+    ours, gradient = race(
+        lambda: vu.batch_decompose(f, xs, offsets, in_axes=(0, 0)), lambda: plain(xs, offsets)
     )
+    print(f"\n3. {len(xs):,} points, each on a maximum of 5 quadratics in 10 variables")
+    print("   points with dim V = 0, 1, 2, 3:", *np.bincount(ours.result.check().dim_v))
+    print(f"   {len(xs) / ours.warm:,.0f} points a second; the first call took {ours.first:.1f} s")
+    print(f"   each costs {ours.warm / gradient.warm:.1f} plain gradients")
 
 
 def main(copies=4):

@@ -13,7 +13,7 @@ def test_demo(capsys):
     assert maxquad.dim_v == 3 and np.linalg.norm(maxquad.u_grad) < 1e-8
     np.testing.assert_array_equal(path.dim_u, supports)
     np.testing.assert_allclose(path.u_grad, 0, atol=1e-12)
-    assert "points a second" in capsys.readouterr().out
+    assert "plain gradients" in capsys.readouterr().out
 
 
 def test_minimax_filter(tmp_path):

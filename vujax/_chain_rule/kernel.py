@@ -1,61 +1,21 @@
 """The chain rule of Hare, Planiden and Sagastizábal (Theorem 4.3)."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any
 
-import chex
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
+from vujax._chain_rule.local import Local
 from vujax._chain_rule.span import Span, span
 from vujax._function.auxiliary import exposing_aux, only_aux
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
-from vujax._function.linearization import Linearization
-from vujax._function.local_model import LocalModel
 from vujax._function.status import Status, first_failure
 from vujax._jax.layout import as_arrays
-from vujax._jax.pytree import Leaves, PyTree, nan_unless
-from vujax._jax.varying import vary_like
-from vujax._linalg.arrays import add, all_finite
-
-
-class Local(Linearization):
-    """A function at one point, with the local model of each block."""
-
-    def __init__(self, f: Function, x: PyTree, args: tuple, tol: Array | float | None) -> None:
-        if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not tol >= 0)):
-            raise ValueError(f"tol must be a nonnegative scalar or None, got {tol!r}.")
-        super().__init__(f, x, args)
-        at = self.stack
-        self.tols = jax.lax.stop_gradient(self.tolerances(tol))
-        blocks = enumerate(zip(at.outers, at.ys, self.tols, strict=True))
-        self.models = {i: h.local_model(jax.lax.stop_gradient(y), t) for i, (h, y, t) in blocks}
-        for i, model in self.models.items():
-            what = f"The subgradient in the local model of block {i} must be shaped like y."
-            chex.assert_shape(model.subgradient, at.ys[i].shape, custom_message=what)
-        self.models = vary_like(self.models, self.x)
-        self.constraints = {i: m for i, m in self.models.items() if at.outers[i].is_indicator}
-
-    def failures(self, *derivatives: Any) -> list[tuple[Array, Status]]:
-        """The checks after which every number would be wrong, for `first_failure`."""
-        finite = self.stack.is_finite() & all_finite(self.x)
-        tol_is_valid = jnp.all(jnp.array([jnp.all(tol >= 0) for tol in self.tols], bool))
-        return [
-            (~(self.stack.is_valid() & tol_is_valid), Status.BAD_PARAMETER),
-            (~finite, Status.NONFINITE),
-            (~self.stack.is_inside(self.tols), Status.OUTSIDE_DOMAIN),
-            (~all_finite(derivatives) & self.stack.inner_kink, Status.INNER_KINK),
-            (~all_finite(derivatives), Status.NONFINITE),
-        ]
-
-
-def _pull_each(at: Local, models: dict[int, LocalModel]) -> list[Leaves]:
-    """Jᵀḡ block by block, which is how the rank decision needs it too."""
-    return [at.pull({i: model.subgradient}) for i, model in models.items()]
+from vujax._jax.pytree import PyTree, nan_unless
+from vujax._linalg.arrays import add
 
 
 def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
@@ -66,11 +26,12 @@ def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
             "array shapes, so under jit it must be static."
         )
     finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
-    v = span(at, at.models, max_active)
-    gradient = add(at.pull({}, smooth=True), *_pull_each(at, finite_terms))
-    u_gradient = v.subspace.project_out(gradient)
+    gradients = {i: at.pull({i: model.subgradient}) for i, model in at.models.items()}
+    gradient = add(at.pull({}, smooth=True), *(gradients[i] for i in finite_terms))
+    v = span(at, at.models, max_active, gradients, gradient)
+    u_gradient = v.orthogonal
     # A constraint's normal lies in V and has no natural size, so it would only add rounding above.
-    subgradient = add(gradient, *_pull_each(at, at.constraints))
+    subgradient = add(gradient, *(gradients[i] for i in at.constraints))
 
     normals = span(at, at.constraints, max_active) if finite_terms else v
     failure = first_failure(

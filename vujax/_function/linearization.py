@@ -14,12 +14,15 @@ from vujax._function.protocol import HasParts
 from vujax._function.stack import Stack, stack
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
+from vujax._jax.programs import has_primitive
 from vujax._jax.pytree import Leaves, PyTree
 from vujax._jax.varying import vary_like
-from vujax._linalg.arrays import dot, reach, secant, split
+from vujax._linalg.arrays import dot, probe, secant, split
 
 # What JAX raises when asked to transpose or differentiate a backward pass with a loop or callback.
 NO_DERIVATIVE = NotImplementedError, ValueError, TypeError, AssertionError
+# How the derivative of a `custom_vjp` shows in a linear program.
+_BACKWARD_ONLY = "custom_lin", "call_hi"
 
 
 class Linearization:
@@ -56,8 +59,14 @@ class Linearization:
         except NO_DERIVATIVE:
             return self._push_by_rows(tangent)
 
+    @functools.cached_property
+    def _runs_forward(self) -> bool:
+        return not has_primitive(jax.make_jaxpr(self._linear)(self.x).jaxpr, _BACKWARD_ONLY)
+
     def _push_at_once(self, tangent: Leaves) -> Leaves:
-        """As a transpose of the backward pass, it also serves most Φ with a `custom_vjp`."""
+        """The transpose of the backward pass serves most Φ with a `custom_vjp`."""
+        if self._runs_forward:
+            return self._linear(vary_like(tangent, self.x))[1]
         pull = functools.partial(self._pullback, lambda _, ys: ys)
         return jax.linear_transpose(pull, self.stack.ys)(vary_like(tangent, self.x))[0]
 
@@ -72,24 +81,24 @@ class Linearization:
 
         return split(jax.lax.map(entry, indices), shapes)
 
-    def _moves(self) -> Leaves:
-        """How far each output moves when x moves by its own size."""
-        try:
-            return reach(self._push_at_once, self.x)
-        except NO_DERIVATIVE:  # an estimate is not worth a backward pass for each output
-            slope = functools.partial(secant, lambda x: self.evaluate(x).ys, self.x)
-            return reach(functools.partial(batched_somehow, slope), self.x)
+    def tolerances_along(self, signed: bool) -> Leaves:
+        """Rounding, relative to each entry of Φ and to its move when x moves by its own size.
 
-    def tolerances(self, tol: Array | float | None = None) -> Leaves:
-        """For each entry of Φ, how far from a tie or a zero still counts as on it.
-
-        The default is rounding, relative to the entry and to how much it moves when x is rounded.
+        It tries one direction in general position, along which the move may cancel by chance.
         """
         at = self.stack
-        if tol is not None:
-            return [jnp.full_like(y, tol) for y in at.ys]
         sizes = [jnp.abs(y) for y in at.ys]
         if None in at.picks:
-            moves = zip(sizes, self._moves(), at.picks, strict=True)
-            sizes = [size if pick else size + move for size, move, pick in moves]
-        return [jnp.where(size < jnp.inf, at.rounding * size, 0) for size in sizes]
+            direction = [a * b for a, b in zip(self.x, probe(self.x, signed), strict=True)]
+            try:
+                moves = self._push_at_once(direction)
+            except NO_DERIVATIVE:  # an estimate is not worth a backward pass for each output
+                moves = secant(lambda x: self.evaluate(x).ys, self.x, direction)
+            triples = zip(sizes, moves, at.picks, strict=True)
+            sizes = [size if pick else size + jnp.abs(move) for size, move, pick in triples]
+        tolerances = [jnp.where(size < jnp.inf, at.rounding * size, 0) for size in sizes]
+        return jax.lax.stop_gradient(tolerances)
+
+    def tolerances(self) -> Leaves:
+        """For each entry of Φ, how far from a tie or a zero still counts as on it by default."""
+        return jax.tree.map(jnp.maximum, *map(self.tolerances_along, (True, False)))

@@ -9,7 +9,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from vujax._chain_rule.decomposition import Decomposition
-from vujax._chain_rule.kernel import Local, chain_rule
+from vujax._chain_rule.kernel import chain_rule
+from vujax._chain_rule.local import Local
 from vujax._chain_rule.subspace import Subspace
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function

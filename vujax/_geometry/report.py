@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._chain_rule.kernel import Local, chain_rule
-from vujax._chain_rule.span import Span, normal
+from vujax._chain_rule.kernel import chain_rule
+from vujax._chain_rule.local import Local
+from vujax._chain_rule.normals import normal
+from vujax._chain_rule.span import Span
 from vujax._function.entry import compiled_at_point, own_point
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
@@ -114,7 +116,8 @@ def _matrix(report: Structure) -> Array:
     )
 
     def gradients(i: int, room: int) -> Array:
-        indices = jnp.arange(room, dtype=jnp.int32)
+        flags = models[i].enforced.ravel()
+        (indices,) = jnp.nonzero(flags, size=room, fill_value=flags.size)
         return jax.vmap(lambda index: join(at.pull({i: normal(models[i], index)})))(indices)
 
     blocks = [gradients(i, room) for i, room in enumerate(report._rooms)]
@@ -182,7 +185,7 @@ def _structure(
         strongly_transversal=d.transversal,
         reduced=_in_order(at.models, reduced, sound) & sound,
         smallest_kept=nan_unless(sound, nearest(v.sizes, kept)),
-        largest_dropped=nan_unless(sound, jnp.max(jnp.where(kept, 0, v.sizes), initial=0)),
+        largest_dropped=nan_unless(sound, jnp.where(v.independent, 0, v.dropped)),
         rank_threshold=jnp.asarray(at.stack.rounding, at.layout.dtype),
         status=d.status,
         _problem=Packed.of(()),

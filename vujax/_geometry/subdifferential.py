@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._chain_rule.kernel import Local
+from vujax._chain_rule.local import Local
 from vujax._chain_rule.span import within_limit
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from vujax._jax.compile import jit_for_many_kernels
 from vujax._jax.jit import Jit
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, static
@@ -21,7 +22,7 @@ from vujax._jax.sharding import explicit_mesh
 
 # The most points in a chunk, and the most numbers that they take in and give out together.
 # A CPU's chunk should stay in its cache; an accelerator's should fill the device.
-_CPU_CHUNK = 256, 2**17
+_CPU_CHUNK = 512, 2**18
 _ACCELERATOR_CHUNK = 2**16, 2**26
 
 
@@ -117,7 +118,7 @@ def _placed(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
     return jax.tree.map(lambda a: place(a, NamedSharding(mesh, spec)), tree)
 
 
-@Jit
+@jit_for_many_kernels
 def _on_devices(
     job: _Job, batch: list[Array], chunk_size: int | None, mesh: Mesh | None, gather: bool = False
 ) -> PyTree:

@@ -15,7 +15,8 @@ from vujax._jax.sharding import sharded_like
 P = ParamSpec("P")
 
 # On a CPU, JAX 0.10 compiles many small kernels twice as fast with its older code generator.
-_MANY_KERNELS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_OLDER = {"xla_cpu_use_fusion_emitters": False}
+_MANY_KERNELS = {"compiler_options": _OLDER} if jax.__version_info__ < (0, 11) else {}
 
 with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
@@ -38,13 +39,20 @@ def compiled_with_checks(function: Callable[P, T], many_kernels: bool = False) -
         return sharded_like(arrays, call)(Packed.of((args, kwargs)))
 
     plain = Jit(run)
-    # Only an outermost `jit` may have compiler options.
-    alone = Jit(run, compiler_options=_MANY_KERNELS) if many_kernels else plain
     # A transformation around the call traces the derivative rules in Φ after `run` has returned.
     nested = full_precision(plain.__call__)
+    return _by_depth(run, Jit(run, **_MANY_KERNELS) if many_kernels else plain, nested)
+
+
+def jit_for_many_kernels(function: Callable[P, T]) -> Callable[P, T]:
+    return _by_depth(function, Jit(function, **_MANY_KERNELS), Jit(function))
+
+
+def _by_depth(function: Callable[P, T], outermost: Callable, nested: Callable) -> Callable[P, T]:
+    """Only an outermost `jit` may have compiler options."""
 
     @functools.wraps(function)
     def dispatch(*args: Any, **kwargs: Any) -> T:
-        return (alone if get_opaque_trace_state() == _OUTERMOST else nested)(*args, **kwargs)
+        return (outermost if get_opaque_trace_state() == _OUTERMOST else nested)(*args, **kwargs)
 
     return dispatch

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import while_loop
+from vujax._jax.programs import hoisted
 from vujax._jax.pytree import T
 from vujax._jax.varying import in_shard_map
 
@@ -22,11 +23,7 @@ def queued_while(cond_fun: Callable[[T], Array], body_fun: Callable[[T], T], ini
     """
     if in_shard_map() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return while_loop(cond_fun, body_fun, init_val)
-    traced, treedef = jax.make_jaxpr(body_fun)(init_val), jax.tree.structure(init_val)
-
-    def turn(closed_over: list, state: T) -> T:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, closed_over, *jax.tree.leaves(state))
-        return jax.tree.unflatten(treedef, leaves)
+    turn, values = hoisted(body_fun, init_val)
 
     def alone(closed_over: list, state: T) -> T:
         return jax.lax.while_loop(cond_fun, lambda state: turn(closed_over, state), state)
@@ -50,7 +47,7 @@ def queued_while(cond_fun: Callable[[T], Array], body_fun: Callable[[T], T], ini
 
     loop = jax.custom_batching.custom_vmap(alone)
     loop.def_vmap(in_batch)
-    return loop(list(traced.consts), init_val)
+    return loop(values, init_val)
 
 
 def _take_turns(

@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
 
 from vujax._function.function import Function, require_function
 from vujax._function.protocol import Parts
 from vujax._function.stack import stack
 from vujax._jax.layout import Layout
+from vujax._jax.programs import has_primitive
 from vujax._jax.pytree import Leaves, Packed, PyTree, static
 
 
@@ -35,14 +35,6 @@ class Bound(Function):
         return f.parts(x, *args)._replace(aux=())
 
 
-def _has_custom_rule(jaxpr: Any) -> bool:
-    return any(
-        eqn.primitive.name.startswith(("custom_jvp", "custom_vjp", "call_hi"))
-        or any(map(_has_custom_rule, jaxprs_in_params(eqn.params)))
-        for eqn in jaxpr.eqns
-    )
-
-
 def _rules_hold_tracers(f: Closed, layout: Layout, x: Leaves) -> bool:
     """JAX traces a custom rule late, so what the rule closes over is not among the inputs."""
 
@@ -50,7 +42,7 @@ def _rules_hold_tracers(f: Closed, layout: Layout, x: Leaves) -> bool:
         outputs, pull = jax.vjp(lambda x: ((at := stack(f, layout, (), x)).smooth, at.ys), x)
         return pull(outputs)[0]
 
-    return _has_custom_rule(f.program) and any(
+    return has_primitive(f.program, ("custom_jvp", "custom_vjp", "call_hi")) and any(
         isinstance(value, jax.core.Tracer) for value in jax.make_jaxpr(pulled)(f, x).consts
     )
 

@@ -156,7 +156,12 @@ class Problem:
         leaves = split(x, self.layout.shapes)
         for h, pick in zip(self.blocks.outers, self.blocks.picks, strict=True):
             if pick is not None and h.is_indicator and (h.is_entrywise or not boxes_only):
-                leaves = pick.put(leaves, h.prox(pick.take(leaves), 1.0))
+                block = pick.take(leaves)
+                inside = h.prox(block, 1.0)
+                if not h.is_entrywise:  # the rounding of large entries must not reach small ones
+                    rounded = jnp.abs(inside - block) <= 2 * self.eps * largest(block)
+                    inside = jnp.where(rounded & (inside * block > 0), block, inside)
+                leaves = pick.put(leaves, inside)
         return join(leaves)
 
     def visit_inside(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._chain_rule.kernel import Local, chain_rule
+from vujax._chain_rule.kernel import chain_rule
+from vujax._chain_rule.local import Local
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._geometry.subdifferential import Subdifferential

@@ -1,0 +1,73 @@
+"""A function at one point, with the local model of each block: which of its kinks are active."""
+
+import numbers
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._function.function import Function
+from vujax._function.linearization import Linearization
+from vujax._function.local_model import LocalModel
+from vujax._function.status import Status
+from vujax._jax.control import batch_max, cond
+from vujax._jax.pytree import Leaves, PyTree, select
+from vujax._jax.varying import vary_like
+from vujax._linalg.arrays import all_finite, epsilon, every, largest
+
+Models = dict[int, LocalModel]
+
+
+class Local(Linearization):
+    def __init__(self, f: Function, x: PyTree, args: tuple, tol: Array | float | None) -> None:
+        if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not tol >= 0)):
+            raise ValueError(f"tol must be a nonnegative scalar or None, got {tol!r}.")
+        super().__init__(f, x, args)
+        at = self.stack
+        if tol is None:
+            self.tols, self.models = self._to_rounding()
+        else:
+            self.tols = jax.lax.stop_gradient([jnp.full_like(y, tol) for y in at.ys])
+            self.models = self._models(self.tols)
+        self.constraints = {i: m for i, m in self.models.items() if at.outers[i].is_indicator}
+
+    def _models(self, tols: Leaves) -> Models:
+        at = self.stack
+        blocks = enumerate(zip(at.outers, at.ys, tols, strict=True))
+        models = {i: h.local_model(jax.lax.stop_gradient(y), t) for i, (h, y, t) in blocks}
+        for i, model in models.items():
+            what = f"The subgradient in the local model of block {i} must be shaped like y."
+            chex.assert_shape(model.subgradient, at.ys[i].shape, custom_message=what)
+        return vary_like(models, self.x)
+
+    def _to_rounding(self) -> tuple[Leaves, Models]:
+        """The default tolerances. Their second direction is tried only if a kink is near."""
+        at = self.stack
+        computed = [i for i, pick in enumerate(at.picks) if pick is None]
+        if not computed or any(at.outers[i].is_indicator for i in computed):
+            return (tols := self.tolerances()), self._models(tols)
+        tols = self.tolerances_along(signed=True)
+        models = self._models(tols)
+        # One direction hides a kink from this far as seldom as two do from within the tolerance.
+        far = at.rounding / epsilon(self.layout.dtype)
+        near = ~every(models[i].margin >= far * largest(tols[i]) for i in computed)
+
+        def wider() -> tuple[Leaves, Models]:
+            both = jax.tree.map(jnp.maximum, tols, self.tolerances_along(signed=False))
+            return (chosen := select(near, both, tols)), self._models(chosen)
+
+        return cond(batch_max(near), wider, lambda: (tols, models))
+
+    def failures(self, *derivatives: Any) -> list[tuple[Array, Status]]:
+        """The checks after which every number would be wrong, for `first_failure`."""
+        finite = self.stack.is_finite() & all_finite(self.x)
+        tol_is_valid = every(tol >= 0 for tol in self.tols)
+        return [
+            (~(self.stack.is_valid() & tol_is_valid), Status.BAD_PARAMETER),
+            (~finite, Status.NONFINITE),
+            (~self.stack.is_inside(self.tols), Status.OUTSIDE_DOMAIN),
+            (~all_finite(derivatives) & self.stack.inner_kink, Status.INNER_KINK),
+            (~all_finite(derivatives), Status.NONFINITE),
+        ]

@@ -1,0 +1,31 @@
+"""Traced programs: what they hold, and a closure as a pure function for custom rules to see."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+
+def has_primitive(jaxpr: Any, prefixes: tuple[str, ...]) -> bool:
+    """Whether the name of an operation, at any depth, starts with one of these."""
+    return any(
+        eqn.primitive.name.startswith(prefixes)
+        or any(has_primitive(inner, prefixes) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+
+
+def hoisted(function: Callable, *examples: Any) -> tuple[Callable, list]:
+    """Return `pure` and `values` such that pure(values, *args) is function(*args).
+
+    Unlike `jax.closure_convert`, this also hoists integers, which `vmap` may batch.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    program, treedef = traced.jaxpr, jax.tree.structure(shapes)
+
+    def pure(values: list, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(args))
+        return jax.tree.unflatten(treedef, outputs)
+
+    return pure, list(traced.consts)
