@@ -21,12 +21,11 @@ _SAME = 1e-6
 def _published(name, problem):
     """The figure beside SLSQP, and the one beside slsqp-jax, untimed if that misses the minimum."""
     f, x0 = declare(problem), jnp.asarray(problem.x0)
-    ours, peer, jitted = race(
-        lambda: vu.minimize(f, x0),
-        functools.partial(peers.slsqp(problem), problem.x0),
-        functools.partial(peers.jitted_slsqp(problem), x0),
-        rounds=15,
+    ours, peer = race(
+        lambda: vu.minimize(f, x0), functools.partial(peers.slsqp(problem), problem.x0), rounds=15
     )
+    # Where slsqp-jax does not converge, one call takes many seconds.
+    (jitted,) = race(functools.partial(peers.jitted_slsqp(problem), x0), rounds=15, seconds=1)
     best, size = ours.result.check().value, max(1, abs(problem.f_star))
     assert abs(best - problem.f_star) <= 1e-7 * size
     values = f(peer.result), peers.adam(f, x0), peers.bfgs(f, x0)

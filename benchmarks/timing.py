@@ -36,10 +36,15 @@ def _timed(call):
     return time.perf_counter() - start, result
 
 
-def race(*calls, rounds=7):
-    """Time calls that take no arguments in turns, so that drift in the machine hits all alike."""
+def race(*calls, rounds=7, seconds=30):
+    """Time calls that take no arguments in turns, so that drift in the machine hits all alike.
+
+    No further round starts once this many seconds have passed.
+    """
     firsts = [_timed(call) for call in calls]
-    times = [[_timed(call)[0] for call in calls] for _ in range(rounds)]
+    times = []
+    while len(times) < rounds and sum(map(sum, times)) < seconds:
+        times.append([_timed(call)[0] for call in calls])
     warm = map(min, zip(*times, strict=True))
     return [Timing(first, w, result) for (first, result), w in zip(firsts, warm, strict=True)]
 

@@ -26,11 +26,13 @@ from vujax._outer.ball import InBall
 from vujax._outer.box import EqualsZero, InBox
 from vujax._outer.contract import check_outer_function
 from vujax._outer.euclidean import L2Norm
+from vujax._outer.folded import MCP, SCAD
 from vujax._outer.group_norm import GroupNorm
 from vujax._outer.linf_norm import LInfNorm
 from vujax._outer.max_eigenvalue import MaxEigenvalue
 from vujax._outer.maximum import Max
 from vujax._outer.nuclear_norm import NuclearNorm
+from vujax._outer.pointwise import maximum
 from vujax._outer.psd_cone import InPSDCone
 from vujax._outer.simplex import InSimplex
 from vujax._outer.slopes import Hinge, L1Norm, Pinball
@@ -45,7 +47,9 @@ from vujax._training.monitor import monitor
 from vujax._training.prox_grad import value_and_prox_grad
 
 __all__ = [
+    "MCP",
     "PDG",
+    "SCAD",
     "Decomposition",
     "EqualsZero",
     "FastTrack",
@@ -82,6 +86,7 @@ __all__ = [
     "fast_track",
     "find_kinks",
     "is_nondegenerate",
+    "maximum",
     "min_norm_subgradient",
     "minimize",
     "monitor",

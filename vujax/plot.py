@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
-from vujax._chain_rule.kernel import Local, decompose
+from vujax._chain_rule.kernel import decompose
+from vujax._chain_rule.local import Local
+from vujax._chain_rule.regularity import steepest
 from vujax._function.function import Function
+from vujax._function.local_model import farthest
 from vujax._function.status import Status
-from vujax._geometry.directional import farthest
 from vujax._geometry.track import fast_track
 from vujax._jax.compile import compiled
 from vujax._jax.layout import Layout, as_arrays
@@ -87,11 +89,15 @@ def _outline(f: Function, x: PyTree, args: tuple, tol: Any, rows: Any) -> tuple[
     at = Local(f, x, args, tol)
 
     def towards(angle: Array) -> tuple[Array, Array]:
-        direction = jnp.cos(angle) * rows[0] + jnp.sin(angle) * rows[1]
-        moves = at.push(split(direction, at.layout.shapes))
+        d = split(jnp.cos(angle) * rows[0] + jnp.sin(angle) * rows[1], at.layout.shapes)
+        moves = at.push(d)
         ends = {i: farthest(m, moves[i]) for i, m in at.models.items() if i not in at.constraints}
         normals = {i: m.project(moves[i]) for i, m in at.constraints.items()}
-        return rows @ join(at.pull(ends, smooth=True)), rows @ join(at.pull(normals))
+        corner = at.pull(ends, smooth=True)
+        if at.regularity is not None and at.runs_forward:
+            _, *chosen = steepest(at.nest, at.terms, d, at.nest.zeros())
+            corner = at.nest.pull(chosen[0], chosen[1]).gradient
+        return rows @ join(corner), rows @ join(at.pull(normals))
 
     angles = (jnp.arange(192, dtype=rows.dtype) + 0.5) * (jnp.pi / 96)
     return jax.lax.map(towards, angles, batch_size=16)

@@ -14,49 +14,54 @@ from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.status import Status, first_failure
 from vujax._jax.layout import as_arrays
-from vujax._jax.pytree import PyTree, nan_unless
+from vujax._jax.pytree import Leaves, PyTree, nan_unless, select
 from vujax._linalg.arrays import add
 
 
 def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
     """V_f = Jᵀ V_h, and the U-gradient is the part of Jᵀḡ that is orthogonal to it."""
-    if max_active is not None and not (isinstance(max_active, int) and max_active >= 1):
-        raise ValueError(
-            f"max_active must be a positive Python int or None, got {max_active!r}. It sets "
-            "array shapes, so under jit it must be static."
-        )
-    finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
-    gradients = {i: at.pull({i: model.subgradient}) for i, model in at.models.items()}
-    gradient = add(at.pull({}, smooth=True), *(gradients[i] for i in finite_terms))
-    v = span(at, at.models, max_active, gradients, gradient)
+    finite_terms = {i: m.subgradient for i, m in at.models.items() if i not in at.constraints}
+    gradient = at.pull(finite_terms, smooth=True)
+    v = span(at, at.models, max_active, gradient)
     u_gradient = v.orthogonal
-    # A constraint's normal lies in V and has no natural size, so it would only add rounding above.
-    subgradient = add(gradient, *(gradients[i] for i in at.constraints))
-
     normals = span(at, at.constraints, max_active) if finite_terms else v
+    return _reported(at, v, gradient, u_gradient, normals.independent), v
+
+
+def _reported(
+    at: Local, v: Span, gradient: Leaves, u_gradient: Leaves, nondegenerate: Array
+) -> Decomposition:
+    """The result with its status, and with NaN for numbers that would be wrong."""
+    known = ~at.stack.inner_kink & v.holds_nested
+    if (nested := at.regularity) is not None:
+        gradient, known = (
+            select(nested.any_active, nested.subgradient, gradient),
+            known & nested.decided,
+        )
+    # A constraint's normal lies in V and has no natural size, so it joins the gradient only now.
+    subgradient = add(gradient, at.pull({i: m.subgradient for i, m in at.constraints.items()}))
     failure = first_failure(
         *at.failures(subgradient, jnp.where(v.finite, 0.0, jnp.nan)),
-        (~v.fits, Status.TOO_MANY_ACTIVE),
+        (~v.fits | (~v.holds_nested & ~at.irregular), Status.TOO_MANY_ACTIVE),
     )
     sound = failure == Status.OK
     value = at.stack.finite_value()
     has_value = sound | (failure == Status.TOO_MANY_ACTIVE) | (failure == Status.INNER_KINK)
-    result = Decomposition(
+    return Decomposition(
         value=jnp.where(failure == Status.OUTSIDE_DOMAIN, jnp.inf, nan_unless(has_value, value)),
         u_grad=at.layout.unflatten(nan_unless(sound, u_gradient)),
         subgradient=at.layout.unflatten(nan_unless(sound, subgradient)),
         dim_u=jnp.where(sound, at.layout.size - v.subspace.dim, -1),
         dim_v=jnp.where(sound, v.subspace.dim, -1),
-        transversal=sound & v.independent,
+        transversal=sound & known & v.independent,
         status=first_failure(
             (~sound, failure),
-            (at.stack.inner_kink, Status.INNER_KINK),
-            (~normals.independent, Status.DEGENERATE),
+            (at.irregular, Status.INNER_KINK),
+            (~nondegenerate, Status.DEGENERATE),
         ),
         _subspace=v.subspace,
         _layout=at.layout,
     )
-    return result, v
 
 
 @compiled_at_point

@@ -1,5 +1,6 @@
 """A function at one point, with the local model of each block: which of its kinks are active."""
 
+import copy
 import numbers
 from typing import Any
 
@@ -8,10 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._chain_rule.flattening import Flat, Nest
+from vujax._chain_rule.regularity import regularity
 from vujax._function.function import Function
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import LocalModel
+from vujax._function.stack import require_parts
 from vujax._function.status import Status
+from vujax._function.taps import Tap
 from vujax._jax.control import batch_max, cond
 from vujax._jax.pytree import Leaves, PyTree, select
 from vujax._jax.varying import vary_like
@@ -21,10 +26,19 @@ Models = dict[int, LocalModel]
 
 
 class Local(Linearization):
+    """
+    Attributes:
+        flat: f with its nested kinks as blocks. All else describes this function.
+        regularity: None if f has no nested kinks.
+        irregular: Whether the point sits on a kink that the chain rule does not cover.
+    """
+
     def __init__(self, f: Function, x: PyTree, args: tuple, tol: Array | float | None) -> None:
         if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not tol >= 0)):
             raise ValueError(f"tol must be a nonnegative scalar or None, got {tol!r}.")
-        super().__init__(f, x, args)
+        require_parts(f)
+        self.flat = Flat(f, Tap(tol))
+        super().__init__(self.flat, x, args)
         at = self.stack
         if tol is None:
             self.tols, self.models = self._to_rounding()
@@ -32,6 +46,30 @@ class Local(Linearization):
             self.tols = jax.lax.stop_gradient([jnp.full_like(y, tol) for y in at.ys])
             self.models = self._models(self.tols)
         self.constraints = {i: m for i, m in self.models.items() if at.outers[i].is_indicator}
+        self.terms = [None if i in self.constraints else m for i, m in self.models.items()]
+        self.nest = Nest(f, self.layout, args, self.x, at.kinks)
+        self.regularity, self.irregular = None, at.inner_kink
+        if at.kinks:
+            self.regularity = regularity(self.nest, self.terms, at.ys, self.runs_forward)
+            self.irregular |= ~self.regularity.regular
+            self._flatten(self.flat.replace(weights=self.regularity.weights))
+
+    def _flatten(self, flat: Flat) -> None:
+        self.flat, declared = flat, self.stack.declared
+        self.linearize(flat, self.nest.args)
+        at = self.stack
+        nested = [kink.tol.astype(self.layout.dtype) for kink in self.nest.kinks]
+        self.tols = [*self.tols[:declared], *nested]
+        self.models = {i: self.models[i] for i in range(declared)} | {
+            i: vary_like(at.outers[i].local_model(jax.lax.stop_gradient(at.ys[i]), tol), self.x)
+            for i, tol in enumerate(nested, declared)
+        }
+
+    def reweighted(self, slopes: Leaves, weights: Leaves) -> "Local":
+        """The same point, with other subgradients and weights for the nested kinks."""
+        other, pairs = copy.copy(self), zip(self.nest.kinks, slopes, strict=True)
+        other._flatten(Flat(self.nest.function, [Tap(k.tol, own) for k, own in pairs], weights))
+        return other
 
     def _models(self, tols: Leaves) -> Models:
         at = self.stack
@@ -68,6 +106,6 @@ class Local(Linearization):
             (~(self.stack.is_valid() & tol_is_valid), Status.BAD_PARAMETER),
             (~finite, Status.NONFINITE),
             (~self.stack.is_inside(self.tols), Status.OUTSIDE_DOMAIN),
-            (~all_finite(derivatives) & self.stack.inner_kink, Status.INNER_KINK),
+            (~all_finite(derivatives) & self.irregular, Status.INNER_KINK),
             (~all_finite(derivatives), Status.NONFINITE),
         ]

@@ -16,6 +16,10 @@ from vujax._jax.pytree import Leaves
 from vujax._linalg.arrays import count, every, require_dense
 from vujax._linalg.row_space import Row, blank
 
+# A network has millions of nested kinks, and hardly any is active. So unless `max_active` is given,
+# their normals get only this many entries, but at least this many rows.
+_NESTED_ENTRIES, _NESTED_ROWS = 2**20, 4
+
 
 class Span(NamedTuple):
     """The span of some blocks' normals.
@@ -31,6 +35,7 @@ class Span(NamedTuple):
     dropped: Array  # the most that is left of any other row
     independent: Array  # whether all the normals are
     fits: Array  # whether `max_active` held
+    holds_nested: Array  # whether the rows of the nested kinks all had room
     finite: Array
 
 
@@ -41,7 +46,8 @@ def _room(model: LocalModel, max_active: int | None) -> int:
 
 def within_limit(at: Linearization, models: dict[int, LocalModel], max_active: int | None) -> Array:
     """Whether `max_active` holds. Masks on x itself cost nothing, so it does not bound them."""
-    capped = [m for i, m in models.items() if not (at.stack.picks[i] and m.is_coordinatewise)]
+    terms = ((at.stack.picks[i], m) for i, m in models.items() if i < at.stack.declared)
+    capped = [m for pick, m in terms if not (pick and m.is_coordinatewise)]
     return every(m.multiplicity() <= max_active for m in capped if max_active is not None)
 
 
@@ -49,13 +55,25 @@ def span(
     at: Linearization,
     models: dict[int, LocalModel],
     max_active: int | None,
-    gradients: dict[int, Leaves] | None = None,
     vector: Leaves | None = None,
 ) -> Span:
-    """The span of Jᵀ V_h over the given blocks. `gradients` are their Jᵀḡ, if those are at hand."""
+    """The span of Jᵀ V_h over the given blocks, and the part of `vector` that is not in it."""
+    if max_active is not None and not (isinstance(max_active, int) and max_active >= 1):
+        raise ValueError(
+            f"max_active must be a positive Python int or None, got {max_active!r}. It sets "
+            "array shapes, so under jit it must be static."
+        )
     subspace, direct = direct_subspace(at.x, models, at.stack.picks)
     rooms = {i: room for i in models if i not in direct and (room := _room(models[i], max_active))}
-    capacity = min(sum(rooms.values()), at.layout.size)
+    nested = [i for i in rooms if i >= at.stack.declared]
+    declared, shared = (
+        sum(rooms[i] for i in rooms if i not in nested),
+        sum(rooms[i] for i in nested),
+    )
+    if max_active is None:
+        shared = min(shared, max(_NESTED_ENTRIES // max(at.layout.size, 1), _NESTED_ROWS))
+    rooms |= {i: min(rooms[i], shared) for i in nested}
+    capacity = min(declared + shared, at.layout.size)
     require_dense(
         (capacity, at.layout.size),
         "The normals of the kinks",
@@ -71,8 +89,7 @@ def span(
 
     def rows(i: int) -> Rows:
         model = models[i]
-        gradient = gradients[i] if gradients else at.pull({i: model.subgradient})
-        make = functools.partial(row, i, gradient)
+        make = functools.partial(row, i, at.pull({i: model.subgradient}))
         return Rows.of(make, model.enforced, at.x, rooms[i], families(model))
 
     space = blank(vector, 0)
@@ -89,5 +106,7 @@ def span(
         dropped=space.dropped,
         independent=subspace.dim == sum(count(model.enforced) for model in models.values()),
         fits=within_limit(at, models, max_active),
+        holds_nested=every(count(models[i].enforced) <= rooms[i] for i in nested)
+        & (sum(count(models[i].enforced) for i in nested) <= shared),
         finite=~space.broken,
     )

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from vujax._function.function import Function, require_function, require_scalar, total
+from vujax._function.function import Function, Nesting, require_function, require_scalar, total
 from vujax._function.protocol import Parts
+from vujax._function.taps import Taps
 from vujax._jax.pytree import Packed, PyTree, as_pytree, is_data
 from vujax._jax.sharding import in_either_mode
 
@@ -28,14 +29,14 @@ class Smooth(Function):
         return Parts(require_scalar(x, "A smooth term's value"))
 
 
-class Composite(Function):
+class Composite(Nesting):
     outer: Function
     inner: Callable
 
-    def parts(self, x: PyTree, *args: Any) -> Parts:
-        return self.outer.parts(self._output(x, args), *args)
+    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        return self.outer.tapped(taps, self._output(taps, x, args), *args)
 
-    def _output(self, x: PyTree, args: tuple) -> PyTree:
+    def _output(self, taps: Taps | None, x: PyTree, args: tuple) -> PyTree:
         return in_either_mode(_apply, Packed.of((self.inner, x, *args)))
 
 
@@ -45,18 +46,18 @@ def _apply(packed: Packed) -> PyTree:
 
 
 class CompositeWithAux(Composite):
-    def parts(self, x: PyTree, *args: Any) -> Parts:
-        output = self._output(x, args)
+    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        output = self._output(taps, x, args)
         if not isinstance(output, tuple | list) or len(output) != 2:
             raise TypeError("With has_aux=True, the function must return a pair (output, aux).")
-        parts = self.outer.parts(output[0], *args)
+        parts = self.outer.tapped(taps, output[0], *args)
         return parts._replace(aux=(output[1], *parts.aux))
 
 
-class Separable(Function):
+class Separable(Nesting):
     functions: PyTree
 
-    def parts(self, x: PyTree, *args: Any) -> Parts:
+    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         treedef: Any
         functions, treedef = jax.tree.flatten(self.functions, _is_function_or_none)
         try:
@@ -64,7 +65,7 @@ class Separable(Function):
         except ValueError as error:
             raise ValueError(f"separable needs x to have the structure {treedef}.") from error
         pairs = zip(functions, pieces, strict=True)
-        return total([f.parts(piece, *args) for f, piece in pairs if f is not None])
+        return total([f.tapped(taps, piece, *args) for f, piece in pairs if f is not None])
 
 
 def _is_function_or_none(node: Any) -> bool:
@@ -87,7 +88,9 @@ def compose(f: Function, phi: Callable, *, has_aux: bool = False) -> Function:
     """
     require_function(f, "The first argument of compose")
     if isinstance(phi, Function) and not _is_smooth(phi):
-        raise TypeError("phi must be smooth, but it has kinks. Add the two functions instead.")
+        raise TypeError(
+            "phi must be smooth, but it has kinks. Use vu.maximum, or vu.trace on both."
+        )
     return (CompositeWithAux if has_aux else Composite)(f, as_pytree(phi))
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from vujax._function.entry import expose_nans
 from vujax._function.parameter import parameter
 from vujax._function.protocol import HasParts, Parts
+from vujax._function.taps import Taps
 from vujax._function.value import value_at
 from vujax._jax.compile import compiled
 from vujax._jax.layout import as_arrays
@@ -91,7 +92,15 @@ def total(parts: list[Parts]) -> Parts:
     for part in parts:
         inner_kink |= part.inner_kink
     terms = tuple(term for part in parts for term in part.terms)
-    return Parts(smooth, terms, inner_kink, tuple(aux for part in parts for aux in part.aux))
+    aux = tuple(aux for part in parts for aux in part.aux)
+    return Parts(smooth, terms, inner_kink, aux, tuple(k for part in parts for k in part.kinks))
+
+
+class Nesting(Function):
+    """A function that may hold nested kinks. It defines `tapped`."""
+
+    def parts(self, x: PyTree, *args: Any) -> Parts:
+        return self.tapped(None, x, *args)
 
 
 class Constant(Function):
@@ -101,19 +110,19 @@ class Constant(Function):
         return Parts(self.constant)
 
 
-class Sum(Function):
+class Sum(Nesting):
     functions: tuple[Function, ...]
 
-    def parts(self, x: PyTree, *args: Any) -> Parts:
-        return total([f.parts(x, *args) for f in self.functions])
+    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        return total([f.tapped(taps, x, *args) for f in self.functions])
 
 
-class Scaled(Function):
+class Scaled(Nesting):
     weight: Array | float
     function: Function
 
-    def parts(self, x: PyTree, *args: Any) -> Parts:
-        parts = self.function.parts(x, *args)
+    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        parts = self.function.tapped(taps, x, *args)
         with jax.numpy_dtype_promotion("standard"):
             smooth = self.weight * parts.smooth
         terms = tuple((h.weighted(self.weight), y) for h, y in parts.terms)

@@ -31,6 +31,9 @@ class Linearization:
     def __init__(self, f: HasParts, x: PyTree, args: tuple) -> None:
         self.layout = Layout.of(x)
         self.x = self.layout.flatten(x)
+        self.linearize(f, args)
+
+    def linearize(self, f: HasParts, args: tuple) -> None:
         self.evaluate = functools.partial(stack, f, self.layout, args)
 
         def outputs(leaves: Leaves) -> tuple[tuple[Array, Leaves], Stack]:
@@ -60,12 +63,12 @@ class Linearization:
             return self._push_by_rows(tangent)
 
     @functools.cached_property
-    def _runs_forward(self) -> bool:
+    def runs_forward(self) -> bool:
         return not has_primitive(jax.make_jaxpr(self._linear)(self.x).jaxpr, _BACKWARD_ONLY)
 
     def _push_at_once(self, tangent: Leaves) -> Leaves:
         """The transpose of the backward pass serves most Φ with a `custom_vjp`."""
-        if self._runs_forward:
+        if self.runs_forward:
             return self._linear(vary_like(tangent, self.x))[1]
         pull = functools.partial(self._pullback, lambda _, ys: ys)
         return jax.linear_transpose(pull, self.stack.ys)(vary_like(tangent, self.x))[0]

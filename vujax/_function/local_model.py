@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.control import fori_loop
 from vujax._jax.pytree import Module
 from vujax._jax.settings import full_precision, precise_methods
-from vujax._linalg.arrays import count, require_dense, rounding
+from vujax._linalg.arrays import count, divide, epsilon, largest, require_dense, rounding
 
 
 class LocalModel(Module):
@@ -109,6 +110,18 @@ def largest_of_each(model: LocalModel, array: Array) -> Array:
     """The largest magnitude in each of the model's summands, shaped to broadcast to `array`."""
     axes = tuple(range(model.stack_axes, array.ndim))
     return jnp.max(jnp.abs(array), axes, keepdims=True, initial=0)
+
+
+def farthest(model: LocalModel, w: Array) -> Array:
+    """The s in a bounded ∂h that maximises ⟨s, w⟩: the projection of a point far out along w."""
+    unit = divide(w, largest_of_each(model, w))
+
+    def push_out(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        s = model.project(model.subgradient + state[1] * unit)
+        return s, largest([s, model.subgradient]) / epsilon(w.dtype) ** 2
+
+    # Each turn learns the size of ∂h, so that "far" neither falls short nor overflows.
+    return fori_loop(0, 3, push_out, (model.subgradient, jnp.ones((), w.dtype)))[0]
 
 
 def nearest(distances: Array, among: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 from jax import Array
 
 from vujax._function.local_model import LocalModel
+from vujax._function.taps import Taps
 from vujax._jax.pytree import Module, PyTree
 from vujax._jax.settings import precise_methods
 
@@ -69,8 +70,10 @@ class Parts(NamedTuple):
 
     smooth: Array | float = 0.0
     terms: tuple[tuple[Outer, PyTree], ...] = ()
-    inner_kink: Array | bool = False  # whether the point sits on a kink inside Φ
+    inner_kink: Array | bool = False  # whether the point sits on a kink that no tap reaches
     aux: tuple = ()  # one entry for each Φ declared with `has_aux`
+    kinks: tuple = ()  # the nested ones, if they were tapped
+    nested: tuple[tuple[Outer, Array], ...] = ()  # further summands, one for each of those
 
 
 class HasParts(Module):
@@ -78,3 +81,7 @@ class HasParts(Module):
 
     def parts(self, x: PyTree, *args: Any) -> Parts:
         raise NotImplementedError
+
+    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        """`parts`, with the nested kinks listed, and differentiated as the taps say."""
+        return self.parts(x, *args)

@@ -41,7 +41,8 @@ class Stack(Module):
     """f(x) = smooth + Σ outers[i](ys[i]).
 
     A block is one outer function on one array. A declared term on a pytree is one block a leaf
-    if its function is a sum over leaves, and otherwise one block on all entries.
+    if its function is a sum over leaves, and otherwise one block on all entries. The blocks of
+    nested kinks come last, and belong to no term.
     """
 
     smooth: Array
@@ -49,9 +50,15 @@ class Stack(Module):
     outers: list[Outer]
     inner_kink: Array
     aux: PyTree
+    kinks: tuple
     picks: tuple[Pick | None, ...] = static()
     terms: tuple[tuple[Layout, int], ...] = static()  # each term's output and number of blocks
     rounding: float = static()  # of the coarsest dtype that Φ returns
+
+    @property
+    def declared(self) -> int:
+        """The number of blocks that belong to terms."""
+        return sum(count for _, count in self.terms)
 
     def by_term(self, blocks: Sequence[Array]) -> tuple[PyTree, ...]:
         """Regroup one array a block into one pytree a term, shaped like the term's Φ."""
@@ -79,16 +86,20 @@ class Stack(Module):
         return all_finite(self.finite_value()) & every(y < jnp.inf for y in self.ys)
 
 
-def stack(f: HasParts, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
-    """Evaluate the parts of f at the point with these leaves.
-
-    A pick is known by identity, so each leaf must be an object of its own, as a tracer is.
-    """
+def require_parts(f: Any) -> None:
     if isinstance(f, type) or not hasattr(f, "parts"):
         raise TypeError(
             f"Expected a vujax function, got {f!r}. Build one with vu.compose, vu.smooth or an "
             "instance of an outer function, or wrap plain JAX code in vu.trace."
         )
+
+
+def stack(f: HasParts, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
+    """Evaluate the parts of f at the point with these leaves.
+
+    A pick is known by identity, so each leaf must be an object of its own, as a tracer is.
+    """
+    require_parts(f)
     parts = f.parts(layout.treedef.unflatten(leaves), *args)
     position = {id(leaf): i for i, leaf in enumerate(leaves)}
     ys, outers, picks, terms = [], [], [], []
@@ -101,6 +112,13 @@ def stack(f: HasParts, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
         is_float = is_data(value) and jnp.issubdtype(jnp.result_type(value), jnp.floating)
         return cast(value) if is_float else value
 
+    def add_block(outer: Outer, members: list) -> None:
+        indices = tuple(position.get(id(member), -1) for member in members)
+        is_pick = -1 not in indices and len(set(indices)) == len(indices)
+        ys.append(cast(members[0]) if len(members) == 1 else join([cast(a) for a in members]))
+        outers.append(jax.tree.map(cast_parameter, outer))
+        picks.append(Pick(indices) if is_pick else None)
+
     for h, output in parts.terms:
         found, treedef = jax.tree.flatten(output)
         dtypes = tuple(map(jnp.result_type, found))
@@ -112,13 +130,10 @@ def stack(f: HasParts, layout: Layout, args: tuple, leaves: Leaves) -> Stack:
         blocks = h.blocks(output)
         terms.append((Layout(treedef, tuple(map(np.shape, found)), dtypes), len(blocks)))
         for outer, members in blocks:
-            y = cast(members[0]) if len(members) == 1 else join([cast(a) for a in members])
-            outer.check_shape(y.shape)
-            indices = tuple(position.get(id(member), -1) for member in members)
-            is_pick = -1 not in indices and len(set(indices)) == len(indices)
-            ys.append(y)
-            outers.append(jax.tree.map(cast_parameter, outer))
-            picks.append(Pick(indices) if is_pick else None)
-    inner_kink = jnp.asarray(parts.inner_kink)
+            add_block(outer, members)
+            outer.check_shape(ys[-1].shape)
+    for outer, y in parts.nested:
+        add_block(outer, [y])
     smooth, ys = vary_like((cast(parts.smooth), ys), leaves)
-    return Stack(smooth, ys, outers, inner_kink, parts.aux, tuple(picks), tuple(terms), noise)
+    others = jnp.asarray(parts.inner_kink), parts.aux, parts.kinks
+    return Stack(smooth, ys, outers, *others, tuple(picks), tuple(terms), noise)

@@ -6,28 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.local import Local
+from vujax._chain_rule.regularity import steepest
 from vujax._chain_rule.span import span
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
-from vujax._function.local_model import LocalModel, largest_of_each
+from vujax._function.local_model import farthest, largest_of_each
 from vujax._function.status import Status, first_failure
-from vujax._jax.control import fori_loop
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import PyTree, nan_unless
 from vujax._jax.varying import vary_like
-from vujax._linalg.arrays import divide, dot, epsilon, every, largest, reach
-
-
-def farthest(model: LocalModel, w: Array) -> Array:
-    """The s in a bounded ∂h that maximises ⟨s, w⟩: the projection of a point far out along w."""
-    unit = divide(w, largest_of_each(model, w))
-
-    def push_out(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        s = model.project(model.subgradient + state[1] * unit)
-        return s, largest([s, model.subgradient]) / epsilon(w.dtype) ** 2
-
-    # Each turn learns the size of ∂h, so that "far" neither falls short nor overflows.
-    return fori_loop(0, 3, push_out, (model.subgradient, jnp.ones((), w.dtype)))[0]
+from vujax._linalg.arrays import dot, every, largest, reach
 
 
 @compiled_at_point
@@ -42,9 +30,11 @@ def _directional_derivative(
     at = Local(f, x, args, tol)
     d = vary_like(at.layout.flatten(direction), at.x)
     moves = at.push(d)
-    finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
-    steepest = {i: farthest(model, moves[i]) for i, model in finite_terms.items()}
-    slope = dot(at.pull(steepest, smooth=True), d)
+    if at.regularity is not None and at.runs_forward:
+        slope = steepest(at.nest, at.terms, d, at.nest.zeros())[0]
+    else:
+        ends = {i: farthest(m, moves[i]) for i, m in at.models.items() if i not in at.constraints}
+        slope = dot(at.pull(ends, smooth=True), d)
     sound = first_failure(*at.failures(slope, [moves[i] for i in at.constraints])) == Status.OK
     if at.constraints:
         sizes = reach(at.push, [jnp.full_like(leaf, largest(d)) for leaf in d])
@@ -56,7 +46,7 @@ def _directional_derivative(
         )
         normals = span(at, at.constraints, max_active)
         slope = jnp.where(tangent, nan_unless(normals.independent, slope), jnp.inf)
-    return nan_unless(sound & ~at.stack.inner_kink, slope)
+    return nan_unless(sound & ~at.irregular, slope)
 
 
 def directional_derivative(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.function import Function
+from vujax._function.local_model import farthest
 from vujax._function.stack import Stack
-from vujax._geometry.directional import farthest
 from vujax._geometry.manifold import Blocks, Manifold, Models, active_manifold, subtract
 from vujax._jax.compile import compiled
 from vujax._jax.layout import Layout, as_arrays
@@ -51,7 +51,8 @@ def is_admissible(manifold: Manifold, g: Leaves) -> Array:
 
 def _operator(manifold: Manifold, g: PyTree | None) -> Callable[[Leaves], Leaves]:
     """w ↦ P_U ∇²(F + λᵀC) P_U w, with λ such that ∇F + C′ᵀλ = g."""
-    multipliers, exists = manifold.multipliers, manifold.is_sound & manifold.regular
+    multipliers = manifold.multipliers
+    exists = manifold.is_sound & manifold.regular & manifold.has_hessian
     if g is not None:
         g = manifold.layout.flatten(g)
         multipliers = manifold.multipliers_of(manifold.linearize(manifold.x), g)

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from vujax._chain_rule.decomposition import Decomposition
+from vujax._chain_rule.flattening import Flat
 from vujax._chain_rule.kernel import chain_rule
 from vujax._chain_rule.local import Local
 from vujax._chain_rule.subspace import Subspace
@@ -41,6 +42,7 @@ class Manifold(Module):
     """
 
     problem: Packed  # f and its extra arguments
+    flat: Flat  # without f
     x: Leaves
     models: Models
     decomposition: Decomposition
@@ -50,6 +52,7 @@ class Manifold(Module):
     triangle: Array  # [j, i]: the derivative of pivot j's equation along basis vector i
     multipliers: Blocks  # those of the U-gradient
     regular: Array  # whether the equations define a manifold whose tangent space is U
+    has_hessian: Array  # as far as the nested kinks that do not count allow
     rows: tuple[tuple[int, int], ...] = static()  # each block that has rows, and their number
     layout: Layout = static()
 
@@ -73,11 +76,12 @@ class Manifold(Module):
 
     def evaluate(self, point: Leaves) -> Stack:
         f, args = self.problem.unpack()
-        return stack(f, self.layout, args, point)
+        return stack(self.flat.replace(function=f), self.layout, args, point)
 
     def linearize(self, point: Leaves) -> Linearization:
         f, args = self.problem.unpack()
-        return Linearization(f, self.layout.treedef.unflatten(point), args)
+        flat = self.flat.replace(function=f)
+        return Linearization(flat, self.layout.treedef.unflatten(point), args)
 
     def equations(self, models: Models, ys: Leaves) -> Blocks:
         """The equations of the blocks that have rows."""
@@ -200,6 +204,7 @@ def _describe(
     decomposition, v = chain_rule(at, max_active)
     manifold = Manifold(
         problem=Packed.of((f, args)),
+        flat=at.flat.replace(function=None),
         x=at.x,
         models=at.models,
         decomposition=decomposition,
@@ -209,6 +214,7 @@ def _describe(
         triangle=jnp.zeros((0, 0), at.layout.dtype),
         multipliers={},
         regular=v.independent if v.rows else jnp.asarray(True),
+        has_hessian=jnp.bool(True) if at.regularity is None else at.regularity.has_hessian,
         rows=tuple((i, room) for i, (_, room) in v.rows.items()),
         layout=at.layout,
     )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._chain_rule.flattening import Flat
 from vujax._chain_rule.kernel import chain_rule
 from vujax._chain_rule.local import Local
 from vujax._chain_rule.normals import normal
@@ -77,6 +78,7 @@ class Structure(Module):
     rank_threshold: Array
     status: Array
     _problem: Packed  # f, x and the extra arguments
+    _flat: Flat  # without f
     _models: Models
     _rooms: tuple[int, ...] = static()  # the most equations of each block
 
@@ -108,7 +110,7 @@ def _matrix(report: Structure) -> Array:
     if report.status.ndim:
         return jax.vmap(_matrix)(report)
     (f, x, args), models = report._problem.unpack(), report._models
-    at = Linearization(f, own_point(f, x, args, models), args)
+    at = Linearization(report._flat.replace(function=f), own_point(f, x, args, models), args)
     require_dense(
         (at.layout.size, sum(report._rooms)),
         "The matrix of the equations' gradients",
@@ -189,6 +191,7 @@ def _structure(
         rank_threshold=jnp.asarray(at.stack.rounding, at.layout.dtype),
         status=d.status,
         _problem=Packed.of(()),
+        _flat=at.flat.replace(function=None),
         _models=at.models,
         _rooms=tuple(map(len, reduced)),
     )

@@ -12,6 +12,7 @@ from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.linearization import NO_DERIVATIVE
 from vujax._function.status import Status, check, first_failure, public_fields
+from vujax._geometry.nested import settled
 from vujax._jax.control import scan
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Module, PyTree, nan_unless
@@ -30,6 +31,17 @@ class Subdifferential:
         self.gradient = join(at.pull({}, smooth=True))
         self.centre = self.blocks.map(lambda i: at.models[i].subgradient)
         self.jacobian = Jacobian.of(at, self.blocks, self.centre)
+
+    @classmethod
+    def near_shortest(cls, at: Local) -> tuple["Subdifferential", Array]:
+        """∂f, or with nested kinks a set that is ∂f around its shortest point; and success."""
+
+        def multipliers(flat: Local) -> list[Array]:
+            own = cls(flat)
+            return own.blocks.split(own.shortest(own.gradient)[1])
+
+        at, found = settled(at, multipliers)
+        return cls(at), found
 
     def project(self, s: Array) -> Array:
         return self.blocks.map(lambda i, s: self.at.models[i].project(s), s)
@@ -142,7 +154,7 @@ def _min_norm_subgradient(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> MinNormSubgradient:
     at = Local(f, x, args, tol)
-    subdifferential = Subdifferential(at)
+    subdifferential, is_settled = Subdifferential.near_shortest(at)
     blocks, gradient, eps = subdifferential.blocks, subdifferential.gradient, subdifferential.eps
     operators, norms = subdifferential.jacobian
 
@@ -162,12 +174,12 @@ def _min_norm_subgradient(
     )
     status = first_failure(
         (failure != Status.OK, failure),
-        (at.stack.inner_kink, Status.INNER_KINK),
+        (at.irregular, Status.INNER_KINK),
         (~subdifferential.is_nondegenerate(), Status.DEGENERATE),
-        (~found[0], Status.STALLED),
+        (~(found[0] & is_settled), Status.STALLED),
     )
     sound, force = failure == Status.OK, subdifferential.force(s)
-    stationary = sound & ~at.stack.inner_kink & (norm(shortest) <= eps**0.55 * force)
+    stationary = sound & ~at.irregular & (norm(shortest) <= eps**0.55 * force)
     stays = norm(both[1] - shortest) <= eps**0.25 * pushes[1] + eps**0.85 * force
     return MinNormSubgradient(
         grad=at.layout.unflatten(split(nan_unless(sound, shortest), at.layout.shapes)),

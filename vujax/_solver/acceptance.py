@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
     damping: Array
     predicted: Array
-    squared_length: Array
+    d: Array
     blocked: Array  # whether the constraints yield to the greatest penalties
     point: Point
     multipliers: Array
@@ -49,6 +49,7 @@ class Search(NamedTuple):
     penalties: Array
     correcting: Array  # whether the next solve corrects `step`
     accepted: Array
+    reweigh: Array  # whether the model is to be set up again, with new weights for nested kinks
     finished: Array
     trials: Array
     rejections: Array
@@ -104,7 +105,7 @@ def search(model: Model, wanted: Array) -> Search:
         outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
         ratio = jnp.where(outgrown, -jnp.inf, ratio)
         reached = trial.point, found.multipliers, ratio
-        fresh = Step(damping, predicted, trial.d @ trial.d, blocked, *reached)
+        fresh = Step(damping, predicted, trial.d, blocked, *reached)
         better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)
         corrected = select(ratio > s.step.ratio, better, s.step)
         step = select(s.correcting, corrected, fresh)
@@ -122,10 +123,11 @@ def search(model: Model, wanted: Array) -> Search:
         other_side = escaping & (rejections % 2 == 1)
         exhausted = rejected & ~other_side & (jnp.abs(predicted) <= _HIDDEN * model.noise)
         exhausted &= trial.usable
-        model_curvature = divide(jnp.maximum(predicted, 0), step.squared_length)
+        model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
         damping = jnp.where(rejected & ~other_side, shorter, damping)
         higher = model.limits.raised(s.penalties, found.multipliers)
+        reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
         return Search(
             step=step,
             centre=select(correct, trial.centre, at_x(other_side)),
@@ -137,14 +139,15 @@ def search(model: Model, wanted: Array) -> Search:
             penalties=jnp.where(steer, higher, s.penalties),
             correcting=correct,
             accepted=accepted,
-            finished=accepted | last | exhausted,
+            reweigh=reweigh,
+            finished=accepted | last | exhausted | reweigh,
             trials=s.trials + 1,
             rejections=rejections,
         )
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
     damping = jnp.where(escaping, work, model.damping)
-    stay = Step(damping, zero, zero, no, point, multipliers, zero)
+    stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero)
     start = model.start(damping, multipliers, model.stiffness)
-    first = Search(stay, at_x(no), start, model.penalties, no, no, ~wanted, none, none)
+    first = Search(stay, at_x(no), start, model.penalties, no, no, no, ~wanted, none, none)
     return while_loop(lambda s: ~s.finished, attempt, first)

@@ -15,7 +15,7 @@ from vujax._function.status import Status, first_failure
 from vujax._linalg.arrays import all_finite, count, divide, largest, norm, probe, split
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
-from vujax._solver.problem import Point, Problem, linearize
+from vujax._solver.problem import Frozen, Point, Problem, linearize
 from vujax._solver.scaling import Scales, Sizes
 from vujax._subproblem.operators import Dense, Operators
 
@@ -45,11 +45,13 @@ class Certificate(NamedTuple):
     dim_v: Array
     steps: Array  # prox steps short enough for the prox's derivative to be the projector on U
     tolerances: Array  # how near a kink each entry of Φ counted as on it
+    frozen: Frozen  # what made f flat
 
     @classmethod
-    def blank(cls, point: Point) -> "Certificate":
+    def blank(cls, problem: Problem, point: Point) -> "Certificate":
         (x, zero, y), no, none = point, jnp.bool(False), jnp.int32(0)
-        return cls(x, y, zero, none, no, zero, no, no, no, x, no, zero, zero, y > 0, none, y, y)
+        verdicts = no, zero, no, no, no, x, no
+        return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, problem.frozen)
 
 
 def accuracy(problem: Problem, tol: Array | float) -> Array:
@@ -102,6 +104,8 @@ class _Examined:
         balanced = self.feasible & (errors <= UNITS * eps * work)
         better = self.feasible & (errors[1] < errors[0])
         choice = jnp.where(balanced[1] | better, 1, jnp.where(balanced[2], 2, 0))
+        if problem.taps:  # their weights rest on the given multipliers of the finite terms
+            choice %= 2
         self.idle = jnp.any(tried[choice] != tried[0])
         self.multipliers, self.residual = tried[choice], residuals[choice]
         self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(self.multipliers))
@@ -240,4 +244,5 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
         dim_v=jnp.where(finite, at.dim_v(), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,
+        frozen=problem.frozen,
     )

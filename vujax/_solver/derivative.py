@@ -17,9 +17,10 @@ from vujax._jax.settings import full_precision
 from vujax._linalg.arrays import dot, every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._solver.certificate import Certificate
-from vujax._solver.problem import Derivatives, Problem, linearize
+from vujax._solver.problem import Derivatives, Frozen, Problem, linearize
 
-Build: TypeAlias = Callable[[list, Array], Problem]  # from the inputs of a `Closed` function, and x
+# From the inputs of a `Closed` function, any x, and what makes the function flat.
+Build: TypeAlias = Callable[[list, Array, Frozen], Problem]
 
 
 def _symmetric_solve(product: Callable, rhs: Array, method: Callable[[Array], Solved]) -> Array:
@@ -62,7 +63,7 @@ def _respond(
 
 
 def _keeps_the_kinks(
-    build: Build, at: Derivatives, end: Certificate, inputs: list, tangents: list, dx: Array
+    build: Callable, at: Derivatives, end: Certificate, inputs: list, tangents: list, dx: Array
 ) -> Array:
     """Whether x can follow all active kinks. Redundant ones may be pulled apart."""
 
@@ -115,14 +116,14 @@ def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
     def rebuild(values: list, like: Array = x) -> Problem:
         new = dict(zip(moving, values, strict=True))
-        return build([new.get(i, old) for i, old in enumerate(inputs)], like)
+        return build([new.get(i, old) for i, old in enumerate(inputs)], like, end.frozen)
 
     def conditions(values: list) -> tuple[tuple[Array, Array], None]:
         problem = rebuild(values)
         (y, gradient), _ = problem.first_order(x, multipliers)
         return (gradient, problem.blocks.dual(y + end.steps * multipliers, end.steps)[0]), None
 
-    problem = build(inputs, x)
+    problem = build(inputs, x, end.frozen)
     shifted = problem.evaluate(x).y + end.steps * multipliers
     slopes = jax.grad(lambda values: _lagrangian(rebuild(values), end, shifted))(now)
     dvalue = jnp.where(solved, jnp.ones_like(value), jnp.nan) * dot(slopes, change)

@@ -19,7 +19,7 @@ from vujax._linalg.arrays import join, split
 from vujax._solver.certificate import Certificate
 from vujax._solver.closure import close
 from vujax._solver.derivative import implicit
-from vujax._solver.problem import Problem
+from vujax._solver.problem import Frozen, Problem
 from vujax._solver.solution import History, Solution
 from vujax._solver.state import Memory, Phase, State, start
 from vujax._solver.step import step
@@ -46,7 +46,7 @@ def _solve(
             (state, both[1]),
         )
 
-    return while_loop(is_unfinished, attempt, (state, Certificate.blank(state.point)))
+    return while_loop(is_unfinished, attempt, (state, Certificate.blank(problem, state.point)))
 
 
 @functools.partial(compiled_at_point, many_kernels=True)
@@ -64,8 +64,8 @@ def _minimize(
     layout, closed = Layout.of(x0), close(f, x0, args)
     without_inputs = closed.replace(inputs=None)
 
-    def build(inputs: list, like: Array) -> Problem:
-        return Problem(without_inputs.replace(inputs=inputs), layout, like, matrix_free)
+    def build(inputs: list, like: Array, frozen: Frozen | None = None) -> Problem:
+        return Problem(without_inputs.replace(inputs=inputs), layout, like, matrix_free, frozen)
 
     inputs, x, packed, tol = jax.lax.stop_gradient(
         (closed.inputs, join(layout.flatten(x0)), packed, tol)
@@ -78,7 +78,9 @@ def _minimize(
 
     # A finished solve may be the start of another problem, which its tiny steps would slow down.
     balanced = jnp.where(jnp.isfinite(end.multipliers), end.multipliers, 0)
-    forgotten = Memory.blank(problem)._replace(multipliers=balanced, sizes=last.memory.sizes)
+    forgotten = Memory.blank(problem)._replace(
+        multipliers=balanced, sizes=last.memory.sizes, branches=last.memory.branches
+    )
     log = (
         last.history.at[last.steps].set(jnp.stack([end.value, end.stationarity]))
         if history

@@ -1,5 +1,6 @@
 """f as the solver sees it: on flat vectors, with its first two derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._function.function import Function
+from vujax._chain_rule.flattening import Flat
 from vujax._function.linearization import NO_DERIVATIVE
 from vujax._function.stack import Stack, stack
+from vujax._function.taps import Tap
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
-from vujax._jax.pytree import PyTree
+from vujax._jax.pytree import Leaves, PyTree
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
-from vujax._solver.closure import Closed
+from vujax._solver.closure import Bound, Closed
 from vujax._solver.merging import merged, unmerged
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
@@ -49,16 +51,39 @@ class Derivatives(NamedTuple):
         return lengths * self.gradient, self.operators.scaled(lengths)
 
 
+class Frozen(NamedTuple):
+    """What makes f flat: for each nested kink, its tolerances, its subgradient and its weights."""
+
+    tols: Leaves
+    slopes: Leaves
+    weights: Leaves
+
+
 class Problem:
-    def __init__(self, f: Function, layout: Layout, like: Array, matrix_free: bool | None) -> None:
+    def __init__(
+        self,
+        f: Closed | Bound,
+        layout: Layout,
+        like: Array,
+        matrix_free: bool | None,
+        frozen: Frozen | None = None,
+    ) -> None:
         """`like` is any point. Under `shard_map`, all points vary as it does."""
-        self.layout = layout
+        self.function, self.layout = f, layout
+        self.frozen_at = functools.partial(Problem, f, layout, like, matrix_free)
+        if frozen is None:
+            zeros = [jnp.zeros(y, layout.dtype) for y, _ in f.shapes]
+            frozen = Frozen(zeros, zeros, [jnp.ones(u, layout.dtype) for _, u in f.shapes])
+        self.frozen = frozen = vary_like(frozen, like)
+        self.taps = [Tap(tol, slopes, 0 * w) for tol, slopes, w in zip(*frozen, strict=True)]
+        flat = Flat(f, self.taps, frozen.weights)
 
         def declared(x: Array) -> Stack:
-            return stack(f, layout, (), split(vary_like(x, like), layout.shapes))
+            at = stack(flat, layout, (), split(vary_like(x, like), layout.shapes))
+            return at.replace(kinks=())
 
         # JAX cannot differentiate a `jit` whose custom rules hold tracers.
-        self._declared = jax.jit(declared) if isinstance(f, Closed) else declared
+        self.unmerged = jax.jit(declared) if isinstance(f, Closed) else declared
         anywhere = self.stack(like)  # for what x does not change
         self.blocks = Blocks(anywhere, layout.shapes)
         self.rounding = anywhere.rounding  # of the coarsest dtype that Φ returns
@@ -69,10 +94,10 @@ class Problem:
             require_dense((sum(sizes), layout.size), "The derivatives", "Pass matrix_free=True.")
 
     def stack(self, x: Array) -> Stack:
-        return merged(self._declared(x))
+        return merged(self.unmerged(x))
 
     def by_term(self, x: Array, values: Array) -> tuple[PyTree, ...]:
-        at = self._declared(x)
+        at = self.unmerged(x)
         return at.by_term(unmerged(at, self.blocks.split(values)))
 
     def evaluate(self, x: Array) -> Point:

@@ -9,6 +9,7 @@ from jax import Array
 
 from vujax._function.status import Status
 from vujax._linalg.arrays import join, split
+from vujax._solver.nesting import Branches
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 
@@ -50,6 +51,7 @@ class Memory(NamedTuple):
     least_fall: Array  # that a certificate has predicted
     unmet: Array  # each constraint's last violation, until it is seen to be mended
     best: Feasible
+    branches: Branches
 
     @classmethod
     def blank(cls, problem: Problem) -> "Memory":
@@ -59,23 +61,24 @@ class Memory(NamedTuple):
         )
         none, best = jnp.int32(0), Feasible(x, zero + jnp.inf, y, y, zero)
         return cls(
-            x,
-            y,
-            y,
-            zero,
-            x,
-            Sizes(x, x, x),
-            zero,
-            x,
-            x,
-            y > 0,
-            zero > 0,
-            none,
-            none,
-            none,
-            zero + jnp.inf,
-            y,
-            best,
+            x=x,
+            multipliers=y,
+            penalties=y,
+            damping=zero,
+            last_step=x,
+            sizes=Sizes(x, x, x),
+            first_work=zero,
+            has_unit=x,
+            escape=x,
+            favoured=y > 0,
+            was_trapped=zero > 0,
+            futile_steps=none,
+            checks=none,
+            idle_checks=none,
+            least_fall=zero + jnp.inf,
+            unmet=y,
+            best=best,
+            branches=Branches(problem.frozen.tols, problem.frozen.slopes),
         )
 
     def pack(self) -> Array:
@@ -122,7 +125,11 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
             return 0 * y if h.is_indicator else h.local_model(y, 0 * y).subgradient
 
         has_unit = jnp.abs(jnp.sign(point.x))
-        memory = memory._replace(multipliers=blocks.map(slope, point.y), has_unit=has_unit)
+        memory = memory._replace(
+            multipliers=blocks.map(slope, point.y),
+            has_unit=has_unit,
+            branches=Branches.at(problem, point.x),
+        )
     else:
         # An unfinished solve returned its best point, but goes on from its last. The arguments may
         # have changed, so the best has to prove itself again.

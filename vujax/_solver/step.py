@@ -7,11 +7,11 @@ from jax import Array
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, every, largest, norm
-from vujax._solver import stopping
+from vujax._solver import merit, nesting, stopping
 from vujax._solver.acceptance import FAIR, GOOD, Search, search
 from vujax._solver.certificate import tolerances
 from vujax._solver.model import Model
-from vujax._solver.problem import Problem
+from vujax._solver.problem import Point, Problem
 from vujax._solver.state import Feasible, Phase, Resolution, State
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
@@ -31,16 +31,9 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
     return jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping / model.scales.work
 
 
-def _best(model: Model, value: Array, tol: Array | float) -> tuple[Feasible, Array]:
+def _best(model: Model, value: Array, near: Array) -> tuple[Feasible, Array]:
     """The best feasible point, and the violations that are not yet seen to be mended."""
-    problem, point, best, blocks = (
-        model.problem,
-        model.point,
-        model.memory.best,
-        model.problem.blocks,
-    )
-    operators, typical = model.derivatives.operators, model.scales.typical
-    near = tolerances(problem, point, operators, typical, model.rounding, tol)
+    point, best, blocks = model.point, model.memory.best, model.problem.blocks
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
     # Tolerances grow with x, and must not swallow a violation that is still there.
@@ -55,10 +48,32 @@ def _best(model: Model, value: Array, tol: Array | float) -> tuple[Feasible, Arr
     return select(feasible & (value <= best.value + model.noise), here, best), unmet
 
 
+def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Array, Array]:
+    """The point, the multipliers, the step and the damping after a step on nested kinks has failed.
+
+    Its weights may have been off, and half of the way to its multipliers is always sound. Or it has
+    crossed a kink, past which the kinks further out have other normals. Then it ends on that one.
+    """
+    problem, point, old, step = model.problem, model.point, model.memory.multipliers, found.step
+    multipliers = jnp.where(all_finite(step.multipliers), (old + step.multipliers) / 2, old)
+    share = nesting.first_crossing(problem, point.y, model.operators.push(step.d), near)
+    whole = model.scales.lengths * step.d
+    short, _, usable = problem.visit_inside(point.x + share * whole, multipliers)
+    after = merit.kinked(problem.blocks, short.y, model.penalties).total
+    gains = (point.smooth - short.smooth) + (model.kinked.total - after) >= -model.noise
+    new = select(usable & gains & (share < 1), short, point)
+    return new, multipliers, whole, found.start.damping / model.scales.work
+
+
 def step(
     problem: Problem, tol: Array | float, max_steps: int, progress: bool, state: State
 ) -> State:
     point, memory = state.point, state.memory
+    if problem.taps:
+        problem, multipliers = nesting.for_step(
+            problem, point.x, memory.multipliers, memory.branches
+        )
+        point, memory = problem.evaluate(point.x), memory._replace(multipliers=multipliers)
     model = Model(problem, point, memory)
     value = point.smooth + model.kinked.finite
     finite = all_finite((value, model.curvature, model.noise, model.scales))
@@ -66,7 +81,17 @@ def step(
     reached = found.step.point, found.step.multipliers
     new, multipliers = select(found.accepted, reached, (point, memory.multipliers))
 
-    moved, (best, unmet) = new.x - point.x, _best(model, value, tol)
+    gradient, operators, _ = model.derivatives
+    near = tolerances(problem, point, operators, model.scales.typical, model.rounding, tol)
+    moved, (best, unmet) = new.x - point.x, _best(model, value, near)
+    damping = _next_damping(model, found, moved / model.scales.lengths)
+    if problem.taps:
+        retry = _retry(model, found, near)
+        new, multipliers, moved, damping = select(found.reweigh, retry, (new, multipliers, moved, damping))
+        tried = jnp.where(all_finite(reached[0]), reached[0].x, new.x)
+        memory = memory._replace(
+            branches=nesting.after_step(problem, tried, new.x, multipliers, near)
+        )
     stop = stopping.judge(model, found, moved, best, tol)
     status = first_failure(
         (~finite, Status.NONFINITE),
@@ -80,7 +105,6 @@ def step(
         (state.steps + 1 >= max_steps, jnp.int32(Phase.ENDING)),
     )
 
-    gradient, operators, _ = model.derivatives
     residual = norm(gradient + operators.pull(memory.multipliers))
     if progress:
         jax.debug.print(_PROGRESS, state.steps + 1, value, residual, largest(moved))
@@ -93,7 +117,7 @@ def step(
         x=new.x,
         multipliers=multipliers,
         penalties=model.limits.next(found.penalties, multipliers),
-        damping=jnp.where(escaping, 0, _next_damping(model, found, moved / model.scales.lengths)),
+        damping=jnp.where(escaping, 0, damping),
         last_step=moved,
         sizes=model.sizes,
         first_work=model.first_work,

@@ -5,6 +5,7 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
+from vujax._solver import nesting
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
@@ -46,15 +47,32 @@ def _go_on(problem: Problem, memory: Memory, found: Certificate, escapes: Array)
     return select(found.least_violation & ~escapes, trapped, again)
 
 
+def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
+    if not problem.taps:
+        return problem, state
+    x, memory = state.point.x, state.memory
+    flat, multipliers = nesting.for_step(problem, x, memory.multipliers, memory.branches)
+    return flat, state._replace(
+        point=flat.evaluate(x), memory=memory._replace(multipliers=multipliers)
+    )
+
+
 def conclude(
     problem: Problem, tol: Array | float, max_steps: int, state: State
 ) -> tuple[State, Certificate]:
     memory, best, at_rest = state.memory, state.memory.best, state.phase == Phase.AT_REST
-    x = jnp.where(at_rest, polish(problem, state, tol), state.point.x)
+    polished = polish(*_flattened(problem, state), tol)
+    x = jnp.where(at_rest, polished, state.point.x)
     is_best = ~at_rest & jnp.all(x == best.x) & (memory.was_trapped | (best.value < jnp.inf))
-    found = certify(problem, x, jnp.where(is_best, best.multipliers, memory.multipliers), tol)
+    flat, multipliers = problem, jnp.where(is_best, best.multipliers, memory.multipliers)
+    concave, branches = jnp.bool(False), memory.branches
+    if problem.taps:
+        flat, multipliers, concave, branches = nesting.for_certificate(
+            problem, x, multipliers, branches, memory.idle_checks
+        )
+    found = certify(flat, x, multipliers, tol)
 
-    solved, seen_feasible = found.feasible & found.stationary, best.value < jnp.inf
+    solved, seen_feasible = found.feasible & found.stationary & ~concave, best.value < jnp.inf
     escapes = (solved | found.least_violation) & jnp.any(found.downhill != 0) & ~state.escape_failed
     hopeless = memory.was_trapped & ~seen_feasible
     status = first_failure(
@@ -65,6 +83,7 @@ def conclude(
         (escapes, Status.MAX_STEPS),
         (solved & ~found.saddle, Status.OK),
         (hopeless & found.least_violation, Status.INFEASIBLE),
+        (concave & (memory.idle_checks >= _PATIENCE), Status.INNER_KINK),
         (solved | (memory.idle_checks >= _PATIENCE), Status.STALLED),
         (True, Status.MAX_STEPS),
     )
@@ -74,7 +93,8 @@ def conclude(
     gives_up = hopeless & (status == Status.STALLED) & ~(at_rest & found.feasible)
     status, falls_back = jnp.where(gives_up, Status.INFEASIBLE, status), falls_back | gives_up
 
-    memory = select(at_rest, _go_on(problem, memory, found, escapes), memory)
+    turned = memory._replace(branches=branches)
+    memory = select(at_rest, _go_on(problem, turned, found, escapes), memory)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
     phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)

@@ -1,21 +1,27 @@
 """Whether a point sits on the kinks of some operations."""
 
+import functools
 from collections.abc import Callable, Collection, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from vujax._jax import control
 from vujax._jax.varying import vary_like
-from vujax._linalg.arrays import epsilon, probe, rounding
+from vujax._linalg.arrays import epsilon, probe
 from vujax._tracing import sites, weights
-from vujax._tracing.gaps import Point, gap
-from vujax._tracing.graph import Node, Values, ancestors
-from vujax._tracing.primitives import LOOPING, MOVING, SMOOTH_ENTRYWISE
+from vujax._tracing.gaps import Point, band, gap
+from vujax._tracing.graph import Node, ancestors
+from vujax._tracing.plan import Plan
+from vujax._tracing.primitives import COMPARING, LOOPING, MOVING, SMOOTH_ENTRYWISE
+from vujax._tracing.values import Values
 
 Mask = Array | None  # the entries of a node that reach the result; None stands for all
 Roots = Sequence[tuple[Node, Callable[[Point], Array] | None]]
 
+# Over this many times the distance, a square is told from a straight line beyond doubt.
+_FURTHER = 16.0
 _ENTRYWISE = SMOOTH_ENTRYWISE | {"abs", "sqrt", "pow", "convert_element_type"}
 
 
@@ -27,12 +33,17 @@ def if_any(flags: Array, check: Callable[[], Array], otherwise: Array) -> Array:
 
 
 def active(
-    found: Sequence[Node], roots: Roots, values: Values, always: Collection[Node] = ()
+    found: Sequence[Node],
+    roots: Roots,
+    values: Values,
+    always: Collection[Node] = (),
+    plan: Plan | None = None,
 ) -> Array:
     """One flag for each of `sites.flattened(found)`. `values` must carry no derivatives.
 
     A continuous kink does not count in entries that do not reach the roots, such as a branch not
     taken, nor in entries that stay at zero near x. The kinks in `always` count in every entry.
+    With a plan, only what it leaves in a loop counts, and no choice between branches that agree.
     """
     if not found:
         return jnp.zeros(0, bool)
@@ -54,22 +65,59 @@ def active(
     if excusable:
         suspects = jnp.stack([flags[node] for node in excusable])
         flags.update(zip(excusable, if_any(suspects, moving, suspects), strict=True))
-    return jnp.concatenate([flags[n][None] if n in flags else _within(n, values) for n in found])
+    for node, choices in _choices(found, roots).items() if plan else ():
+        check = functools.partial(_branches_part, node, choices, hits[node], values)
+        flags[node] = if_any(flags[node], check, flags[node])
+    return jnp.concatenate(
+        [flags[n][None] if n in flags else _within(n, values, plan) for n in found]
+    )
+
+
+def _choices(found: Sequence[Node], roots: Roots) -> dict[Node, list[Node]]:
+    """For each comparison that only chooses between real branches, where it does so."""
+    users: dict[Node, list[Node]] = {node: [] for node in found if node.op in COMPARING}
+    for user in ancestors((node for node, _ in roots), sites.moving_inputs) if users else ():
+        for operand in users.keys() & sites.moving_inputs(user):
+            users[operand].append(user)
+    return {
+        node: own
+        for node, own in users.items()
+        if own and all(a.op == "select_n" and a.is_real for a in own)
+    }
+
+
+def _branches_part(node: Node, choices: list[Node], hits: Array, values: Values) -> Array:
+    """Whether branches differ in value or slope: their distance does not grow like a square."""
+
+    def distances(length: Array) -> list[Array]:
+        at = Point(_nudged(values, node.graph.inputs, length))
+        pairs = [choice.inputs[1:] for choice in choices]
+        noise = [8 * epsilon(a.dtype) * (at.size(a) + at.size(b)) for a, b in pairs]
+        apart = [jnp.abs(at.value(a) - at.value(b)) for a, b in pairs]
+        return [jnp.stack([a - n, a + n]) for a, n in zip(apart, noise, strict=True)]
+
+    parted = []
+    for each in jax.lax.map(distances, jnp.array([1.0, -1.0, _FURTHER, -_FURTHER])):
+        near, far = each[:2, 0].max(0), each[2:, 1].max(0)
+        parted.append(jnp.any(hits & ~(near <= far / _FURTHER**1.5)))
+    return jnp.stack(parted).any()
 
 
 def _on_kink(node: Node, at: Point) -> Array:
     distance, size = gap(node, at)
-    # In float32 a wider band would catch some unit of any sizeable network by chance.
-    band = rounding(size.dtype) if size.dtype == jnp.float64 else 2 * epsilon(size.dtype)
-    return distance <= band * jnp.where(size < jnp.inf, size, 0)
+    return distance <= band(size) * jnp.where(size < jnp.inf, size, 0)
 
 
-def _nudged(values: Values, inputs: Sequence[Node]) -> Values:
+def _nudged(values: Values, inputs: Sequence[Node], length: Array | float = 1.0) -> Values:
     """The values at a point close to x, in general position."""
     nodes = [node for node in inputs if node.varies and node.is_real]
     x = [jnp.asarray(values.peek(node)) for node in nodes]
     moved = [
-        a + epsilon(a.dtype) ** 0.5 * jnp.where(a == 0, 1, a) * direction
+        a
+        + jnp.asarray(length, a.dtype)
+        * epsilon(a.dtype) ** 0.5
+        * jnp.where(a == 0, 1, a)
+        * direction
         for a, direction in zip(x, probe(x), strict=True)
     ]
 
@@ -135,21 +183,25 @@ def _reaching(node: Node, position: int, mask: Mask, at: Point) -> Mask:
     return own if mask is None else mask if own is None else mask & own
 
 
-def _run(body: sites.Body, inputs: Sequence[Array], outputs: int) -> tuple[list[Array], Array]:
-    values = Values(zip(body.inputs, inputs, strict=True))
-    results = [jnp.asarray(a) for a in values.many(body.outputs[:outputs])]
-    return results, active(body.sites, [(node, None) for node in body.outputs], values)
-
-
-def _within(node: Node, values: Values) -> Array:
+def _within(node: Node, values: Values, plan: Plan | None) -> Array:
     """Run a loop or a branch again, and watch its kinks."""
     inputs, bodies = values.many(node.inputs), sites.bodies(node)
+    plans = plan.bodies.get(node.results[0]) if plan else None
+
+    def run(i: int, inputs: Sequence[Array], outputs: int) -> tuple[list[Array], Array]:
+        body, own = bodies[i], plans[i] if plans else None
+        values = Values(zip(body.inputs, inputs, strict=True))
+        results = [jnp.asarray(a) for a in values.many(body.outputs[:outputs])]
+        roots = [(node, None) for node in body.outputs]
+        flags = active(own.left if own else body.sites, roots, values, plan=own)
+        return results, jnp.full_like(quiet[i], flags.any()) if own else flags
+
     quiet = [jnp.zeros(len(sites.flattened(body.sites)), bool) for body in bodies]
     if node.op == "cond":
 
         def branch(i: int) -> Callable[[], Array]:
             return lambda: vary_like(
-                jnp.concatenate([*quiet[:i], _run(bodies[i], inputs[1:], 0)[1], *quiet[i + 1 :]]),
+                jnp.concatenate([*quiet[:i], run(i, inputs[1:], 0)[1], *quiet[i + 1 :]]),
                 inputs,
             )
 
@@ -158,7 +210,7 @@ def _within(node: Node, values: Values) -> Array:
         start, carries = sites.scan_layout(node)
 
         def turn(state: tuple, sliced: list) -> tuple[tuple, None]:
-            carry, flags = _run(bodies[0], [*inputs[:start], *state[0], *sliced], carries)
+            carry, flags = run(0, [*inputs[:start], *state[0], *sliced], carries)
             return (carry, state[1] | flags), None
 
         state, xs = (inputs[start : start + carries], quiet[0]), inputs[start + carries :]
@@ -167,16 +219,16 @@ def _within(node: Node, values: Values) -> Array:
         tests, steps = node.params["cond_nconsts"], node.params["body_nconsts"]
 
         def test(carry: list, seen: Array, flags: Array) -> tuple:
-            (going,), tested = _run(bodies[0], [*inputs[:tests], *carry], 1)
+            (going,), tested = run(0, [*inputs[:tests], *carry], 1)
             return going.any(), carry, seen | jnp.concatenate([tested, flags])
 
         def step(state: tuple) -> tuple:
             operands = [*inputs[tests : tests + steps], *state[1]]
-            carry, flags = _run(bodies[1], operands, len(node.results))
+            carry, flags = run(1, operands, len(node.results))
             return test(carry, state[2], flags)
 
         first = test(inputs[tests + steps :], jnp.concatenate(quiet), quiet[1])
         return control.while_loop(lambda state: state[0], step, first)[2]
     closed_over = inputs[: node.params["const_lengths"].matvec]
     solution = values.many(node.results[: len(bodies[0].inputs) - len(closed_over)])
-    return _run(bodies[0], [*closed_over, *solution], 0)[1]
+    return run(0, [*closed_over, *solution], 0)[1]

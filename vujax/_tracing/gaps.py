@@ -1,52 +1,81 @@
 """How far the inputs of a nonsmooth operation are from its kinks."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from vujax._linalg.arrays import add
+from vujax._linalg.arrays import add, epsilon, rounding
 from vujax._tracing import algebra
-from vujax._tracing.graph import Node, Values
-from vujax._tracing.primitives import COMPARING, MOVING, SUMMING
+from vujax._tracing.graph import Node
+from vujax._tracing.primitives import COMPARING, MOVING, SMOOTH_ENTRYWISE, SUMMING
+from vujax._tracing.values import Values
 
 Gap = tuple[Array, Array]  # a distance, and the size of the numbers that were rounded in it
 
-_GROWING = MOVING | SUMMING | {"mul", "dot_general", "conv_general_dilated"}
+# Among more entries than this, float32's usual tolerance would catch some by chance.
+_FEW = 1024
+_PRODUCTS = {"dot_general", "conv_general_dilated"}
+_GROWING = MOVING | SUMMING | _PRODUCTS | {"norm", "cummax"}
+_CHOOSING = {"max", "min", "reduce_max", "reduce_min"}
 _WINDOW = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
+
+
+def band(y: Array) -> float:
+    """The share of its size within which a nested kink counts as active."""
+    return rounding(y.dtype) if y.dtype == jnp.float64 or y.size <= _FEW else 2 * epsilon(y.dtype)
 
 
 class Point:
     """The values of nodes, and their sizes: what the values would be if no sum cancelled."""
 
-    def __init__(self, values: Values) -> None:
+    def __init__(self, values: Values, sizes: Iterable[tuple[Node, Array]] = ()) -> None:
         self.values = values
-        self._sizes: dict[Node, Array] = {}
+        self._given = dict(sizes)
+        self._sizes: dict[tuple[Node, bool], Array] = {}
 
     def value(self, node: Node) -> Array:
         return jnp.asarray(self.values(node), node.dtype)
 
-    def size(self, node: Node, depth: int = algebra.DEPTH) -> Array:
-        if node not in self._sizes:
-            self._sizes[node] = self._size(node, depth - 1)
-        return self._sizes[node]
+    def size(self, node: Node, depth: int = algebra.DEPTH, in_product: bool = False) -> Array:
+        if node in self._given:
+            return self._given[node]
+        if (node, in_product) not in self._sizes:
+            self._sizes[node, in_product] = self._size(node, depth - 1, in_product)
+        return self._sizes[node, in_product]
 
-    def _size(self, node: Node, depth: int) -> Array:
-        data = [a for a in node.inputs if a.is_inexact]
-        if depth < 0 or not (node.varies and node.is_real and data and data[0].is_real):
-            return jnp.abs(self.value(node))
-        if node.op in ("dot_general", "conv_general_dilated"):
-            depth = 0  # One product is enough, and each costs as much as the function's own.
+    def _size(self, node: Node, depth: int, in_product: bool) -> Array:
+        data, value = [a for a in node.inputs if a.is_inexact], self.value(node)
+        # One product is enough, and each costs as much as the function's own.
+        is_last = depth < 0 or (in_product and node.op in _PRODUCTS)
+        if is_last or not (node.varies and node.is_real and data and data[0].is_real):
+            return jnp.abs(value)
+
+        def size(a: Node) -> Array:
+            return self.size(a, depth, in_product or node.op in _PRODUCTS)
+
+        if node.twin is not None:
+            return size(node.twin)
+        if node.op == "mul":
+            a, b = node.inputs
+            return jnp.maximum(size(a) * jnp.abs(self.value(b)), size(b) * jnp.abs(self.value(a)))
         if node.op in _GROWING:
-            sizes = (self.size(a, depth) if a.is_real else self.value(a) for a in node.inputs)
-            return jnp.abs(node.compute(*sizes))
-        if node.op in ("sub", "neg", "convert_element_type"):
-            total = functools.reduce(jnp.add, (self.size(a, depth) for a in data))
-            return total.astype(node.dtype)
+            return jnp.abs(
+                node.compute(*(size(a) if a.is_real else self.value(a) for a in node.inputs))
+            )
+        if node.op in ("sub", "neg", "abs", "convert_element_type"):
+            return add(*map(size, data)).astype(node.dtype)
         if node.op == "div":
-            return self.size(data[0], depth) / jnp.abs(self.value(data[1]))
-        return jnp.abs(self.value(node))
+            return size(data[0]) / jnp.abs(self.value(data[1]))
+        if node.op in _CHOOSING:
+            primals = tuple(map(self.value, data))
+            return jax.jvp(node.compute, primals, tuple(map(size, data)))[1]
+        if node.op in SMOOTH_ENTRYWISE and len(node.inputs) == 1:
+            move = jax.jvp(node.compute, (self.value(data[0]),), (size(data[0]),))[1]
+            return jnp.fmax(jnp.abs(value), jnp.abs(move))
+        return jnp.abs(value)
 
 
 def gap(node: Node, at: Point) -> Gap:

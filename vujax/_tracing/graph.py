@@ -1,4 +1,4 @@
-"""A jaxpr as one flat graph, in which equal operations are one node, evaluated on demand."""
+"""A jaxpr as one flat graph, in which equal operations are one node."""
 
 from __future__ import annotations
 
@@ -293,50 +293,3 @@ def ancestors(roots: Iterable[Node], edges: Callable[[Node], Iterable[Node]]) ->
                 found.add(node)
                 pending.append(node)
     return sorted(found, key=lambda node: node.order)
-
-
-class Values:
-    """Evaluates nodes, each at most once. What is never asked for is never computed."""
-
-    def __init__(
-        self, known: Iterable[tuple[Node, Any]] = (), inherit: Callable[[Node], Any] | None = None
-    ) -> None:
-        self._known, self._inherit = dict(known), inherit
-
-    def peek(self, node: Node) -> Any:
-        """The node's value if it needs no computing, or else None."""
-        if node in self._known:
-            return self._known[node]
-        if self._inherit is not None and (value := self._inherit(node)) is not None:
-            return value
-        return node.compute() if node.op == "constant" else None
-
-    def __call__(self, node: Node) -> Any:
-        (value,) = self.many([node])
-        return value
-
-    def many(self, roots: Sequence[Node]) -> list[Any]:
-        def missing(node: Node) -> Sequence[Node]:
-            if (value := self.peek(node)) is not None:
-                self._known[node] = value
-            return () if node in self._known else node.inputs
-
-        for node in ancestors(roots, missing):
-            if node not in self._known:
-                values = node.run(*(self._known[a] for a in node.inputs))
-                self._known.update(zip(node.results, values, strict=True))
-        return [self._known[node] for node in roots]
-
-    def fork(self) -> Values:
-        """For use within a branch, whose values must not outlive it."""
-        return Values(inherit=self.peek)
-
-    def frozen(self) -> Values:
-        """The same values with no derivatives."""
-
-        def inherit(node: Node) -> Any:
-            value = self.peek(node)
-            is_traced = isinstance(value, jax.core.Tracer) and node.is_inexact
-            return jax.lax.stop_gradient(value) if is_traced else value
-
-        return Values(inherit=inherit)

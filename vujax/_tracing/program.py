@@ -13,10 +13,11 @@ from vujax._outer.maximum import Max
 from vujax._outer.slopes import Hinge
 from vujax._tracing.activity import Roots
 from vujax._tracing.gaps import Point
-from vujax._tracing.graph import Graph, Values
+from vujax._tracing.graph import Graph
 from vujax._tracing.spellings import respell
 from vujax._tracing.split import Split
 from vujax._tracing.terms import Term
+from vujax._tracing.values import Values
 
 
 class Program:
@@ -43,6 +44,7 @@ class Program:
         outputs = self.graph.inline(jaxpr, inputs)
         self.result = jax.tree.unflatten(jax.tree.structure(shapes), outputs).unpack()
         self.names = {a: f"x{jax.tree_util.keystr(p)}" for a, p in zip(inputs, paths, strict=False)}
+        self.inputs = inputs
         self.values = Values(zip(inputs, leaves, strict=True))
 
 

@@ -13,8 +13,8 @@ from vujax._tracing.primitives import COMPARING, JUMPING, KINKED, LOOPING, SUPPO
 from vujax._tracing.source import name_in_jax, unsupported
 from vujax._tracing.spellings import respell
 
-_OUR_KINKS = {"norm", "spectral", "sum_largest"}
-_OURS = {"input", "smooth_call", *_OUR_KINKS}
+OUR_KINKS = {"norm", "spectral", "sum_largest"}
+_OURS = {"input", "smooth_call", *OUR_KINKS}
 _KINDS = {
     **dict.fromkeys(COMPARING, "comparison"),
     "max": "maximum",
@@ -34,6 +34,7 @@ class Body(NamedTuple):
     inputs: list[Node]
     outputs: list[Node]
     sites: list[Node]
+    effects: list[Node]
 
 
 def kind(node: Node) -> str:
@@ -56,7 +57,7 @@ def jumps(node: Node) -> bool:
     return node.op in JUMPING or (node.op in KINKED and not node.is_inexact)
 
 
-def _moving_inputs(node: Node) -> list[Node]:
+def moving_inputs(node: Node) -> list[Node]:
     return [a for a in (node.inputs if node.twin is None else [node.twin]) if a.moves]
 
 
@@ -66,12 +67,12 @@ def _has_slope(node: Node) -> bool:
 
 def differentiated_inputs(node: Node) -> list[Node]:
     """The inputs whose derivatives reach the node."""
-    inputs = _moving_inputs(node) if node.varies and _has_slope(node) else []
+    inputs = moving_inputs(node) if node.varies and _has_slope(node) else []
     return [a for a in inputs if a.varies and a.is_inexact]
 
 
 def _is_nonsmooth(node: Node, sliding: set[Node]) -> bool:
-    if node.op not in JUMPING and node.op not in KINKED and node.op not in _OUR_KINKS:
+    if node.op not in JUMPING and node.op not in KINKED and node.op not in OUR_KINKS:
         return False
     deciding = node.inputs[: node.params["num_keys"]] if node.op == "sort" else node.inputs
     if not any(a in sliding and a.size for a in deciding):
@@ -99,13 +100,13 @@ def find(roots: Sequence[Node], skipped: Collection[Node] = ()) -> list[Node]:
     def behind(edges: Callable[[Node], list[Node]]) -> list[Node]:
         return ancestors(roots, lambda node: () if node in skipped else edges(node))
 
-    varying = set(behind(lambda node: _moving_inputs(node) if node.varies else []))
+    varying = set(behind(lambda node: moving_inputs(node) if node.varies else []))
     sloped = set(behind(differentiated_inputs))
     found: list[Node] = []
     sliding: set[Node] = set()  # they depend on x, and not by steps alone
-    for node in behind(_moving_inputs):
+    for node in behind(moving_inputs):
         is_start = node.op == "input" or node in skipped
-        if _has_slope(node) and (is_start or sliding.intersection(_moving_inputs(node))):
+        if _has_slope(node) and (is_start or sliding.intersection(moving_inputs(node))):
             sliding.add(node)
         is_read = node.varies and node in varying
         if is_read and node.op not in SUPPORTED and node.op not in _OURS:
@@ -172,7 +173,7 @@ def _body(node: Node, jaxpr: Any, varies: Sequence[bool]) -> Body:
     outputs = graph.inline(
         jaxpr, inputs, keep_source=name_in_jax(jaxpr) not in (None, "scanned_fun")
     )
-    return Body(inputs, outputs, find(outputs))
+    return Body(inputs, outputs, find(outputs), graph.effects)
 
 
 def _loop_body(node: Node, jaxpr: Any, varies: list[bool], start: int, carries: int) -> Body:

@@ -9,6 +9,7 @@ from jax import Array
 from vujax._jax import control
 from vujax._tracing import algebra, sites, terms, weights
 from vujax._tracing.graph import Node, ancestors, apply, operation, scalar
+from vujax._tracing.plan import switch
 from vujax._tracing.terms import Ramp, Term
 
 
@@ -27,22 +28,15 @@ def split(output: Node) -> Split:
     barred: set[Node] = set()
     while True:  # Each turn bars another of the finitely many kinks.
         found, kinks = _split(output, barred)
-        inner = [(node, _switch(node)) for node in found.inner]
+        inner = [(node, switch(node)) for node in found.inner]
         shared = {
             kink
-            for kink, own in zip(kinks, map(_switch, kinks), strict=True)
+            for kink, own in zip(kinks, map(switch, kinks), strict=True)
             if any(kink is node or algebra.ratio(own, other) for node, other in inner)
         }
         if not shared:
             return found
         barred |= shared
-
-
-def _switch(node: Node) -> algebra.Affine:
-    """What is zero at the kink of an operation on single entries."""
-    if node.op in ("abs", "sign", "max", "min", "lt", "le", "gt", "ge"):
-        return algebra.combination(*zip((1.0, -1.0), node.inputs, strict=False))
-    return {}
 
 
 def _affine_inputs(node: Node) -> list[Node]:

@@ -107,11 +107,11 @@ def _ramps(node: Node, weight: Node) -> list[Ramp]:
     if (found := _slopes(node)) is None:
         return []
     y, low, high = found
-    if low == -high and (pair := algebra.factors(y)) and _selects_x(pair[1]):
+    if low == -high and (pair := algebra.factors(y)) and selects_x(pair[1]):
         y = pair[1]
         weight = apply(lambda w, c: jnp.broadcast_to(w * jnp.abs(c), y.shape), weight, pair[0])
         weight = algebra.uniform(weight)
-    if _selects_x(y):
+    if selects_x(y):
         pulled = weights.pull_back(y, weight, _selected)
         parts = {leaf: pulled[leaf] for leaf in y.graph.inputs if leaf in pulled}
     else:
@@ -136,9 +136,12 @@ def _selected(node: Node) -> list[Node]:
     return list(node.inputs) if node.op in SELECTING or weights.keeps_entries(node) else []
 
 
-def _selects_x(node: Node) -> bool:
-    ends = [a for a in ancestors([node], _selected) if not _selected(a)]
-    return all(a.op == "input" and a.varies for a in ends)
+def selected_leaves(node: Node) -> list[Node]:
+    return [a for a in ancestors([node], _selected) if not _selected(a)]
+
+
+def selects_x(node: Node) -> bool:
+    return all(a.op == "input" and a.varies for a in selected_leaves(node))
 
 
 def _all_entries(y: Node) -> list[Node]:
@@ -198,17 +201,18 @@ def _maximum(node: Node, weight: Node) -> Term:
     return Term(Max(-1), None, [y], node.source)
 
 
-def _ranked(node: Node, weight: Node) -> Term:
-    y = node.inputs[0]
-    outer: OuterFunction
+def ranked_outer(node: Node) -> OuterFunction:
     if node.op == "sum_largest":
-        outer = SumLargest(node.params["k"])
-        if y.bare.op == "abs":
-            y = apply(lambda a: jnp.concatenate([a, -a], -1), y.bare.inputs[0])
-    elif node.params["of"] == "eigh":
-        outer = MaxEigenvalue()
-    else:
-        outer = NuclearNorm() if node.params["summed"] else SpectralNorm()
+        return SumLargest(node.params["k"])
+    if node.params["of"] == "eigh":
+        return MaxEigenvalue()
+    return NuclearNorm() if node.params["summed"] else SpectralNorm()
+
+
+def _ranked(node: Node, weight: Node) -> Term:
+    y, outer = node.inputs[0], ranked_outer(node)
+    if node.op == "sum_largest" and y.bare.op == "abs":
+        y = apply(lambda a: jnp.concatenate([a, -a], -1), y.bare.inputs[0])
     if not node.shape:
         ys = _all_entries(y) if node.op == "sum_largest" else [y]
         return Term(outer, weight, ys, node.source)

@@ -11,34 +11,49 @@ from jax import Array
 from vujax._function.compose import Composite, CompositeWithAux
 from vujax._function.function import Function
 from vujax._function.protocol import Parts
+from vujax._function.taps import Tap, Taps
 from vujax._jax.compile import compiled
 from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, is_data
-from vujax._tracing import activity, sites
-from vujax._tracing.findings import findings
-from vujax._tracing.graph import Node, Values, apply
+from vujax._jax.sharding import in_either_mode
+from vujax._tracing import activity
+from vujax._tracing.findings import findings, summary
+from vujax._tracing.graph import Node, apply
+from vujax._tracing.plan import Plan
 from vujax._tracing.program import Program, roots
-from vujax._tracing.source import locate
 from vujax._tracing.split import Split, split
-from vujax._tracing.terms import Term, describe
+from vujax._tracing.tapped import Tapped
+from vujax._tracing.terms import Term
+from vujax._tracing.values import Values
 
 
 class Reader(Module):
     """Returns what `fun` does, a value or a pair (value, aux), with `Parts` for the value."""
 
     fun: Callable
+    taps: Tap | list[Tap] | None = None
 
     def __call__(self, x: PyTree, *args: Any) -> Parts | tuple[Parts, PyTree]:
         with jax.disable_jit(False):  # A function can only be read as a whole.
-            (parts, summary), *aux = _read(self.fun, x, args).unpack()
-        findings(self.fun)[:] = summary
-        # A term is a mask only if it gets the very objects that are the leaves of x.
+            (parts, lines, _), *aux = _read(self.fun, x, args, self.taps).unpack()
+        findings(self.fun)[:] = lines
+        # A block is a mask only if it gets the very objects that are the leaves of x.
         leaves = list(filter(is_data, jax.tree.leaves(x)))
-        terms = tuple(
-            (h, jax.tree.map(lambda y: leaves[y] if isinstance(y, int) else y, ys))
-            for h, ys in parts.terms
-        )
-        parts = parts._replace(terms=terms)
+
+        def restored(ys: PyTree) -> PyTree:
+            return jax.tree.map(lambda y: leaves[y] if isinstance(y, int) else y, ys)
+
+        terms = tuple((h, restored(ys)) for h, ys in parts.terms)
+        kinks = tuple(kink.replace(y=restored(kink.y)) for kink in parts.kinks)
+        parts = parts._replace(terms=terms, kinks=kinks)
         return (parts, aux[0]) if aux else parts
+
+    def tapped(self, taps: Taps | None, x: PyTree, args: tuple) -> "Reader":
+        """The reader that takes as many taps as `fun` has nested kinks."""
+        if taps is None:
+            return self
+        with jax.disable_jit(False):
+            count = jax.eval_shape(lambda: _read(self.fun, x, args, None)).unpack()[0][2]
+        return self.replace(taps=taps.take(count)) if count else self
 
     def __repr__(self) -> str:
         fun = getattr(self.fun, "function", self.fun)
@@ -60,26 +75,34 @@ class Found(Function):
 
 
 class Traced(Composite):
+    def _output(self, taps: Taps | None, x: PyTree, args: tuple) -> PyTree:
+        def read(packed: Packed) -> PyTree:
+            reader, x, args = packed.unpack()
+            return reader.tapped(taps, x, args)(x, *args)
+
+        return in_either_mode(read, Packed.of((self.inner, x, args)))
+
     def __repr__(self) -> str:
         return repr(self.inner)
 
 
 class TracedWithAux(CompositeWithAux):
-    __repr__ = Traced.__repr__
+    _output, __repr__ = Traced._output, Traced.__repr__
 
 
 @compiled
-def _read(fun: Callable, x: PyTree, args: tuple) -> Packed:
-    """The parts and a summary, then any aux. In the terms, a leaf of x is given by its number.
+def _read(fun: Callable, x: PyTree, args: tuple, taps: Tap | list[Tap] | None) -> Packed:
+    """The parts, a summary and the number of nested kinks, then any aux.
 
-    Under `jit`, a function is read once for each shape of its arguments.
+    In the terms and the kinks, a leaf of x is given by its number. Under `jit`, a function is read
+    once for each shape of its arguments and each kind of tap.
     """
     program = Program(fun, x, args)
     result, numbers = program.result, {leaf: i for i, leaf in enumerate(program.names)}
     output, *aux = result if isinstance(result, tuple | list) and len(result) == 2 else [result]
 
     def evaluate(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: program.values(a) if isinstance(a, Node) else a, tree)
+        return jax.tree.map(lambda a: values(a) if isinstance(a, Node) else a, tree)
 
     def pair(term: Term) -> tuple:
         is_plain = term.weight is None or term.weight.number == 1
@@ -89,10 +112,19 @@ def _read(fun: Callable, x: PyTree, args: tuple) -> Packed:
 
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         found = split(_real_scalar(output))
-        program.values.many(program.graph.effects)
+        plan, values = Plan(found.inner, [node for node, _ in roots(found)]), program.values
+        if taps is not None:
+            values = Tapped(((a, program.values(a)) for a in program.inputs), plan, taps)
+        values.many(program.graph.effects)
         smooth, terms, aux = evaluate((found.smooth, tuple(map(pair, found.terms)), aux))
-        parts = Parts(smooth, terms, _on_inner_kink(found, program.values.frozen()))
-    return Packed.of(((parts, _summary(found, program.names)), *aux))
+        kinks = values.kinks() if isinstance(values, Tapped) else []
+        for node, places in plan.places.items() if kinks else ():
+            whole = node if node in numbers else node.inputs[0]
+            if whole in numbers and kinks[places[0]].y is values(whole):
+                kinks[places[0]] = kinks[places[0]].replace(y=numbers[whole])
+        on_kink = _on_inner_kink(found, plan, values.frozen())
+    parts = Parts(smooth, terms, on_kink, kinks=tuple(kinks))
+    return Packed.of(((parts, summary(found, plan, program.names), plan.count), *aux))
 
 
 def _real_scalar(output: PyTree) -> Node:
@@ -109,11 +141,11 @@ def _real_scalar(output: PyTree) -> Node:
     return output if output.is_real else apply(lambda a: a.astype(float), output)
 
 
-def _on_inner_kink(found: Split, values: Values) -> Array | bool:
+def _on_inner_kink(found: Split, plan: Plan, values: Values) -> Array | bool:
     def check(nodes: list[Node], values: Values) -> Array:
-        return activity.active(nodes, roots(found), values).any()
+        return activity.active(nodes, roots(found), values, plan=plan).any()
 
-    on_kink = check(found.inner, values) if found.inner else False
+    on_kink = check(plan.left, values) if plan.left else False
     if found.doubtful:
         negative = jnp.stack([jnp.any(values(node)) for node in found.negative])
         concave = functools.partial(check, found.doubtful, values.fork())
@@ -121,24 +153,12 @@ def _on_inner_kink(found: Split, values: Values) -> Array | bool:
     return on_kink
 
 
-def _summary(found: Split, names: dict[Node, str]) -> list[str]:
-    def place(source: Any) -> str:
-        return "{}:{}".format(*locate(source))
-
-    lines = [f"{describe(term, names)}  ({place(term.source)})" for term in found.terms]
-    if found.smooth.number != 0 or not lines:
-        lines.append("a smooth term" if found.smooth.varies else "a constant")
-    left = (
-        f"  left in Φ: {sites.kind(a)}  ({place(a.source)})" for a in sites.flattened(found.inner)
-    )
-    return [f"    {lines[0]}", *(f"  + {line}" for line in lines[1:]), *dict.fromkeys(left)]
-
-
 def trace(fun: Callable, *, has_aux: bool = False) -> Function:
     """Find the outer functions and Φ in plain JAX code.
 
-    The outermost convex kinks become terms. Every other kink stays in Φ, and a point that sits on
-    one gets the status `INNER_KINK`. Once the result has been used, printing it shows the terms.
+    The outermost convex kinks become terms. Magnitudes, maxima, minima, norms and spectral
+    functions further in are nested kinks. Any other stays in Φ, and a point that sits on it gets
+    the status `INNER_KINK`. Once the result has been used, printing it shows what was found.
 
     Args:
         fun: A jittable function of (x, *args) that returns a real scalar.

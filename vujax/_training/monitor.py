@@ -21,7 +21,7 @@ def _monitor(
 ) -> dict[str, Array]:
     at = Local(f, x, args, tol)
     d, _ = chain_rule(at, max_active)
-    subdifferential = Subdifferential(at)
+    subdifferential, _ = Subdifferential.near_shortest(at)
     shortest, _, _ = subdifferential.shortest(subdifferential.gradient)
     zeros = jnp.asarray(sum(count(leaf == 0) for leaf in at.x))
     return {
