@@ -12,7 +12,17 @@ import jax
 
 from benchmarks import report
 
-SUITES = "kernel", "growth", "hessian", "solver", "large", "optimisers", "worst_case", "tracing"
+SUITES = (
+    "kernel",
+    "growth",
+    "nested",
+    "hessian",
+    "solver",
+    "large",
+    "optimisers",
+    "worst_case",
+    "tracing",
+)
 DOCS = pathlib.Path(__file__).parent.parent / "docs"
 
 

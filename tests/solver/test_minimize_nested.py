@@ -16,6 +16,10 @@ CONVEX = {  # of a 4 × 6 matrix of residuals
         lambda r: norm(jax.nn.relu(abs(r).max(1) - 0.5)) + jnp.max(norm(r, axis=0)),
         lambda r: cp.norm(cp.pos(cp.max(cp.abs(r), 1) - 0.5)) + cp.max(cp.norm(r, axis=0)),
     ),
+    "drawdown": (
+        lambda r: jnp.max(jax.lax.cummax(r.cumsum()) - r.cumsum()) + jnp.sum(r**2) / 10,
+        lambda r: cp.max(cp.cummax(c := cp.cumsum(cp.vec(r, "C"))) - c) + cp.sum_squares(r) / 10,
+    ),
     "Huber": (lambda r: optax.losses.huber_loss(r).sum(), lambda r: cp.sum(cp.huber(r)) / 2),
 }
 

@@ -32,33 +32,54 @@ def worst_eigenvalue(x):
     return jnp.exp(jnp.linalg.eigvalsh(jnp.array([[x[0], x[1]], [x[1], x[2]]]))[-1])
 
 
-CASES = {  # the function, the point, dim V, the U-gradient and the status
-    "log-sum": (lambda x: jnp.log1p(abs(x)).sum(), [0, 1], 1, [0, 0.5], OK),
-    "squared L1": (lambda x: abs(x).sum() ** 2, [0, 1], 1, [0, 2], OK),
-    "squared L1 at 0": (lambda x: abs(x).sum() ** 2, [0, 0], 0, [0, 0], OK),
-    "max of a norm": (lambda x: jnp.maximum(norm(x[:2]), x[2]) + x[3], [0, 0, 0, 1], 3, [0, 0, 0, 1], OK),
-    "norm below the max": (lambda x: jnp.maximum(norm(x[:2]), x[2]), [0, 0, 1], 0, [0, 0, 1], OK),
-    "induced norm": (lambda x: norm(x.reshape(2, 2), 1), [0, 1, 2, 1], 2, [0, 1 / 3, 2 / 3, 1 / 3], OK),
-    "drawdown": (drawdown, [1, 0, -2, 0.5], 1, [0, 0, -1, 0], OK),
-    "squared hinge": (lambda x: (relu(x - 0.3) ** 2).sum(), [0.1 + 0.2, 1.3], 0, [0, 2], OK),
-    "Huber": (lambda x: optax.losses.huber_loss(x).sum(), [0, 1, 3], 0, [0, 1, 1], OK),
-    "Huber by where": (lambda x: jnp.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5).sum(), [0, -1], 0, [0, -1], OK),
-    "cancelling": (logistic_loss, [0, 0], 0, [0.25, 0.25], OK),
-    "outweighed": (lambda x: abs(x[1] + abs(x[0]) / 2) + jnp.sinh(abs(x[0])), [0, 0], 2, [0, 0], OK),
-    "scan": (reservoir, [1, -1, 2], 1, [0, 0, 1], OK),
-    "map": (lambda x: jax.lax.map(norm, x.reshape(2, 2)).sum(), [0, 0, 3, 4], 2, [0, 0, 0.6, 0.8], OK),
-    "cond": (branching, [0, 1], 1, [0, 1], OK),
-    "eigenvalue": (worst_eigenvalue, [0, 0, 0], 2, [0.5, 0, 0.5], OK),
-    "minus abs": (branching, [0, -1], 1, [0, 1], INNER),
-    "two layers": (lambda x: relu(x[1] - relu(x[0])) + x[2] ** 2, [0, 0, 1], 2, [0, 0, 2], INNER),
-    "either sign": (lambda x: abs(x[1] - 2 * abs(x[0]) + 1), [0, -1], 2, [0, 0], INNER),
-    "barely concave": (lambda x: abs(x[1] + abs(x[0])) + 0.99 * jnp.sinh(abs(x[0])), [0, 0], 2, [0, 0], INNER),
-}  # fmt: skip
+def huber(x):
+    return jnp.where(abs(x) < 1, x**2 / 2, abs(x) - 0.5).sum()
 
 
-@pytest.mark.parametrize("name", CASES)
+def outweighed(by):
+    return lambda x: abs(x[1] + abs(x[0])) + by * jnp.sinh(abs(x[0]))
+
+
+def by_rows(fun):
+    return lambda x: jax.lax.map(fun, x.reshape(2, 2)).sum()
+
+
+def capped_norm(x):
+    return jnp.maximum(norm(x[:2]), x[2])
+
+
+REGULAR = {  # the function, the point, dim V and the U-gradient
+    "log-sum": (lambda x: jnp.log1p(abs(x)).sum(), [0, 1], 1, [0, 0.5]),
+    "squared L1": (lambda x: abs(x).sum() ** 2, [0, 1], 1, [0, 2]),
+    "squared L1 at 0": (lambda x: abs(x).sum() ** 2, [0, 0], 0, [0, 0]),
+    "max of a norm": (lambda x: capped_norm(x) + x[3], [0, 0, 0, 1], 3, [0, 0, 0, 1]),
+    "norm below the max": (capped_norm, [0, 0, 1], 0, [0, 0, 1]),
+    "induced norm": (lambda x: 3 * norm(x.reshape(2, 2), 1), [0, 1, 2, 1], 2, [0, 1, 2, 1]),
+    "drawdown": (drawdown, [1, 0, -2, 0.5], 1, [0, 0, -1, 0]),
+    "squared hinge": (lambda x: (relu(x - 0.3) ** 2).sum(), [0.1 + 0.2, 1.3], 0, [0, 2]),
+    "Huber": (lambda x: optax.losses.huber_loss(x).sum(), [0, 1, 3], 0, [0, 1, 1]),
+    "Huber by where": (huber, [0, -1], 0, [0, -1]),
+    "cancelling": (logistic_loss, [0, 0], 0, [0.25, 0.25]),
+    "opposed": (lambda x: abs(x[0]) - abs(-x[0]) + x[1], [0, 0], 0, [0, 1]),
+    "outweighed": (outweighed(1.01), [0, 0], 2, [0, 0]),
+    "scan": (reservoir, [1, -1, 2], 1, [0, 0, 1]),
+    "map": (by_rows(norm), [0, 0, 3, 4], 2, [0, 0, 0.6, 0.8]),
+    "map of squares": (by_rows(lambda a: norm(a) ** 2), [0, 0, 3, 4], 0, [0, 0, 6, 8]),
+    "cond": (branching, [0, 1], 1, [0, 1]),
+    "eigenvalue": (worst_eigenvalue, [0, 0, 0], 2, [0.5, 0, 0.5]),
+}
+IRREGULAR = {
+    "minus abs": (branching, [0, -1], 1, [0, 1]),
+    "two layers": (lambda x: relu(x[1] - relu(x[0])) + x[2] ** 2, [0, 0, 1], 2, [0, 0, 2]),
+    "either sign": (lambda x: abs(x[1] - 2 * abs(x[0]) + 1), [0, -1], 2, [0, 0]),
+    "barely concave": (outweighed(0.99), [0, 0], 2, [0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", REGULAR | IRREGULAR)
 def test_structure(name):
-    fun, x, dim_v, u_grad, status = CASES[name]
+    fun, x, dim_v, u_grad = (REGULAR | IRREGULAR)[name]
+    status = OK if name in REGULAR else INNER
     d = vu.decompose(vu.trace(fun), np.array(x, float))
     assert (d.status, d.dim_v, d.transversal) == (status, dim_v, True)
     np.testing.assert_allclose(d.u_grad, u_grad, atol=1e-14)

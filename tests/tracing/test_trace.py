@@ -180,10 +180,11 @@ def test_printing():
     assert str(f).replace(f"{__file__}:", "").splitlines() == [
         "trace(worst_group) =",
         f"    Max() of Φ[3]  ({line_of(worst_group, 3)})",
+        f"      nested: relu  ({line_of(losses, 1)})",
         f"  + 0.1 * L1Norm() of x['first']  ({line_of(worst_group, 2)})",
         f"  + 0.1 * L1Norm() of x['second']  ({line_of(worst_group, 2)})",
-        "  + a smooth term",
-        f"  left in Φ: relu  ({line_of(losses, 1)})",
+        "  + a function of",
+        f"      nested: relu  ({line_of(losses, 1)})",
     ]
     assert str(vu.trace(lambda x: x)) == "trace(<lambda>), not yet called"
 

@@ -1,4 +1,4 @@
-"""Kinks that stay in Φ are reported where a point sits on them, and only there."""
+"""Inner kinks, nested or left in Φ, are found where a point sits on them, and only there."""
 
 import subprocess
 import sys
@@ -16,6 +16,8 @@ from jax.numpy.linalg import eigh, eigvalsh, norm, svdvals
 
 import vujax as vu
 from tests.tracing.helpers import run_once
+from vujax._chain_rule.local import Local
+from vujax._linalg.arrays import largest
 from vujax._tracing import primitives
 
 AWAY = [0.3, -1.7, 0.9, 2.2]
@@ -57,8 +59,6 @@ ON_AND_OFF = [
     (lambda x: np.array([-1.0, 1, 1, 1]) @ abs(x), ZERO, [1, 0, 0, 0]),
     (lambda x: jnp.minimum(x[0], x[3]), TIE, ZERO),
     (lambda x: (-x).min(), TIE, [1, 1, 2, 3]),
-    (lambda x: abs(x[0]) - abs(-x[0]), ZERO, AWAY),
-    (lambda x: jnp.maximum(x[0], 0) + jnp.log1p(jnp.exp(-abs(x[0]))), ZERO, AWAY),
     (lambda x: jnp.median(x[:3]), [0.9, -1.7, 0.9, 0], [1, 2, 3, 3]),
     (lambda x: jnp.sort(x)[1], [0, 1, 1, 2], TIE),
     (lambda x: jnp.prod(lax.top_k(x, 2)[0]), [0.9, -1.7, 0.9, 2.2], [0, 0, 1, 2]),
@@ -76,7 +76,6 @@ ON_AND_OFF = [
     (lambda x: x[0].astype(int) * x[1], ONE, ZERO),
     (lambda x: x[0] % 0.5, ONE, AWAY),
     (lambda x: jnp.sign(relu(x[0])), ZERO, ONE),
-    (lambda x: jnp.where(abs(x[0]) < 1, x[0] ** 2, 2 * abs(x[0]) - 1), ONE, ZERO),
     (lambda x: lax.cummax(x).sum(), TIE, AWAY),
     (lambda x: pool(x).sum(), TIE, [1, 1, 2, 2]),
     (lambda x: jax.ops.segment_max(x, jnp.array([0, 1, 1, 0]), 2).sum(), TIE, [1, 1, 2, 2]),
@@ -98,13 +97,11 @@ ON_AND_OFF = [
     (lambda x: lax.cond(x[0] > 1, jnp.cos, jnp.sin, x[0]), ONE, ZERO),
     (lambda x: halved_below_one(x[0]), TIE, [3, 0, 0, 0]),
     (lambda x: solve(x).sum(), ZERO, AWAY),
-    (lambda x: lax.map(lambda a: norm(a) ** 2, x.reshape(2, 2)).sum(), [0, 0, 1, 1], ZERO),
     (lambda x: x[0] * lax.stop_gradient(jnp.sign(x[0])), ZERO, AWAY),
     (lambda x: lax.stop_gradient(x[0] > 0) * abs(x[1]), ZERO, [1, 0, 0, 0]),
     (lambda x: vu.L2Norm()(x), ORIGIN, ZERO),
     (lambda x: jnp.copysign(x[1], x[0]), ZERO, AWAY),
     (lambda x: jnp.interp(x[0], np.arange(4.0), np.array(AWAY)), ONE, AWAY),
-    (lambda x: optax.huber_loss(x).sum(), ONE, AWAY),
     (lambda x: jnp.clip(x, 0, 2).sum(), [2, 1, 1, 1], AWAY),
 ]
 
@@ -113,8 +110,12 @@ ON_AND_OFF = [
 def test_flag_is_raised_on_the_kink_only(start):
     chunk = ON_AND_OFF[start : start + 19]
 
+    def flag(fun, x):
+        at = Local(vu.trace(fun), x, (), None)
+        return at.irregular | (largest([0.0, *(at.flat.weights or ())]) > 0)
+
     def flags(points):
-        return [vu.trace(c[0]).parts(x).inner_kink for c, x in zip(chunk, points, strict=True)]
+        return [flag(case[0], x) for case, x in zip(chunk, points, strict=True)]
 
     results = run_once(jax.vmap(flags), [np.array(case[1:], float) for case in chunk])
     assert dict(enumerate(np.array(results).tolist(), start)) == {
@@ -153,9 +154,8 @@ def test_smooth_code_has_no_kinks(fun):
 def test_cancelling_kinks_are_no_term_at_any_tolerance():
     softplus = vu.trace(lambda x: jnp.maximum(x - 1, 0) + jnp.log1p(jnp.exp(-abs(1 - x))))
     d = run_once(jax.vmap(lambda x: vu.decompose(softplus, x, tol=1e-6)), np.array([1, 1 + 1e-7]))
-    assert d.status.tolist() == [vu.Status.INNER_KINK, vu.Status.OK]
-    assert d.dim_v.tolist() == [0, 0]
-    np.testing.assert_allclose(np.asarray(d.u_grad)[1], 0.5, atol=1e-7)
+    assert d.status.tolist() == [vu.Status.OK] * 2 and d.dim_v.tolist() == [0, 0]
+    np.testing.assert_allclose(d.u_grad, 0.5, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_shard_map():
     mesh = jax.sharding.Mesh(jax.devices()[:2], ("points",))
 
     def run(x):
-        return f(x[0], 2.0)[None], f.parts(x[0], 2.0).inner_kink[None]
+        return f(x[0], 2.0)[None], (vu.decompose(f, x[0], 2.0).status == vu.Status.INNER_KINK)[None]
 
     mapped = jax.jit(jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec))
     values, kinks = mapped(np.array([[3.0, 4.0], [1.0, 0.0]]))

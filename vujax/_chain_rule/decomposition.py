@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._chain_rule.subspace import Subspace
+from vujax._chain_rule.subspace import Either, Subspace
 from vujax._function.status import check, public_fields
 from vujax._jax.compile import compiled
 from vujax._jax.layout import Layout, as_arrays
@@ -68,7 +68,7 @@ class Decomposition(Module):
     dim_v: Array
     transversal: Array
     status: Array
-    _subspace: Subspace
+    _subspace: Subspace | Either
     _layout: Layout = static()
 
     __repr__ = public_fields

@@ -18,7 +18,7 @@ from vujax._function.taps import Tap, Taps
 from vujax._jax.layout import Layout
 from vujax._jax.pytree import Leaves, PyTree
 from vujax._jax.varying import vary_like
-from vujax._linalg.arrays import dot, largest, probe, rounding
+from vujax._linalg.arrays import dot, every, largest, probe, rounding
 from vujax._outer.kink import Kink
 
 # A weight is zero if it is lost in its change over this many tolerances.
@@ -61,6 +61,9 @@ class Nest(NamedTuple):
         each = zip(self.kinks, slopes, bumps, strict=True)
         taps = [Tap(kink.tol, own, bump, one_sided) for kink, own, bump in each]
         return stack(Flat(self.function, taps), self.layout, self.args, x)
+
+    def any_active(self) -> Array:
+        return ~every(~kink.active() for kink in self.kinks)
 
     def zeros(self) -> Leaves:
         zeros = [jnp.zeros(kink.members, self.layout.dtype) for kink in self.kinks]

@@ -3,17 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
 from vujax._chain_rule.local import Local
 from vujax._chain_rule.span import Span, span
+from vujax._chain_rule.subspace import Either
 from vujax._function.auxiliary import exposing_aux, only_aux
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.status import Status, first_failure
+from vujax._jax.control import batch_max, cond
 from vujax._jax.layout import as_arrays
+from vujax._jax.programs import hoisted
 from vujax._jax.pytree import Leaves, PyTree, nan_unless, select
 from vujax._linalg.arrays import add
 
@@ -35,7 +39,7 @@ def _reported(
     known = ~at.stack.inner_kink & v.holds_nested
     if (nested := at.regularity) is not None:
         gradient, known = (
-            select(nested.any_active, nested.subgradient, gradient),
+            select(at.nest.any_active(), nested.subgradient, gradient),
             known & nested.decided,
         )
     # A constraint's normal lies in V and has no natural size, so it joins the gradient only now.
@@ -64,11 +68,33 @@ def _reported(
     )
 
 
+def _at_point(
+    f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
+) -> tuple[Decomposition, tuple]:
+    """The result and the aux. Nested kinks cost nothing more unless one of them is active."""
+    plain = Local(f, x, args, tol, passive=True)
+    if not plain.nest.kinks:
+        return chain_rule(plain, max_active)[0], plain.stack.aux
+    ways = [
+        hoisted(lambda: chain_rule(Local(f, x, args, tol), max_active)[0]),
+        hoisted(lambda: chain_rule(plain, max_active)[0]),
+    ]
+    shapes = [jax.eval_shape(*way)._subspace for way in ways]
+
+    def run(way: int) -> Decomposition:
+        result = ways[way][0](ways[way][1])
+        both = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        both[way] = result._subspace
+        return result.replace(_subspace=Either(jnp.bool(way == 0), *both))
+
+    return cond(batch_max(plain.nest.any_active()), lambda: run(0), lambda: run(1)), plain.stack.aux
+
+
 @compiled_at_point
 def _decompose(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Decomposition:
-    return chain_rule(Local(f, x, args, tol), max_active)[0]
+    return _at_point(f, x, args, tol, max_active)[0]
 
 
 def decompose(
@@ -102,9 +128,8 @@ def decompose(
 def _value_and_u_grad(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> tuple[Array, tuple, PyTree]:
-    at = Local(f, x, args, tol)
-    d, _ = chain_rule(at, max_active)
-    return d.value, at.stack.aux, d.u_grad
+    d, aux = _at_point(f, x, args, tol, max_active)
+    return d.value, aux, d.u_grad
 
 
 def value_and_u_grad(

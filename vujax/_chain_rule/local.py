@@ -33,11 +33,14 @@ class Local(Linearization):
         irregular: Whether the point sits on a kink that the chain rule does not cover.
     """
 
-    def __init__(self, f: Function, x: PyTree, args: tuple, tol: Array | float | None) -> None:
+    def __init__(
+        self, f: Function, x: PyTree, args: tuple, tol: Array | float | None, passive: bool = False
+    ) -> None:
+        """With `passive`, nested kinks are only listed. That is right if none is active."""
         if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not tol >= 0)):
             raise ValueError(f"tol must be a nonnegative scalar or None, got {tol!r}.")
         require_parts(f)
-        self.flat = Flat(f, Tap(tol))
+        self.flat = Flat(f, Tap(tol, passive=passive))
         super().__init__(self.flat, x, args)
         at = self.stack
         if tol is None:
@@ -49,7 +52,7 @@ class Local(Linearization):
         self.terms = [None if i in self.constraints else m for i, m in self.models.items()]
         self.nest = Nest(f, self.layout, args, self.x, at.kinks)
         self.regularity, self.irregular = None, at.inner_kink
-        if at.kinks:
+        if at.kinks and not passive:
             self.regularity = regularity(self.nest, self.terms, at.ys, self.runs_forward)
             self.irregular |= ~self.regularity.regular
             self._flatten(self.flat.replace(weights=self.regularity.weights))

@@ -12,7 +12,7 @@ from jax import Array
 
 from vujax._chain_rule.flattening import Nest
 from vujax._function.local_model import LocalModel, farthest
-from vujax._jax.control import batch_max, cond, while_loop
+from vujax._jax.control import while_loop
 from vujax._jax.programs import hoisted
 from vujax._jax.pytree import Leaves
 from vujax._linalg.arrays import dot, every, join, largest, probe, rounding, split
@@ -23,8 +23,7 @@ Terms = list[LocalModel | None]
 
 class Regularity(NamedTuple):
     weights: Leaves  # positive for the active kinks that count, and otherwise zero
-    subgradient: Leaves  # with every multiplier at its centre, if any nested kink is active
-    any_active: Array
+    subgradient: Leaves  # with every multiplier at its centre
     regular: Array
     decided: Array  # whether the kinks that count are known for sure
     has_hessian: Array  # whether those that do not count leave a branch for the second derivative
@@ -73,7 +72,21 @@ def _is_never_negative(nest: Nest, terms: Terms, doubtful: Leaves, errors: Leave
     return while_loop(lambda state: state[1] & (state[0] < end), turn, start)[1]
 
 
+def _examine_rising(nest: Nest, terms: Terms, ys: Leaves) -> Regularity:
+    """No weight is ever negative, so one that is zero at the centre is always zero."""
+    centres = [0 * y if m is None else m.subgradient for m, y in zip(terms, ys, strict=True)]
+    gradient, weights, _ = nest.pull(centres, [kink.model().subgradient for kink in nest.kinks])
+    active = [kink.active() for kink in nest.kinks]
+    weights = [jnp.where(on, weight, 0) for on, weight in zip(active, weights, strict=True)]
+    # A root at zero has no finite slope.
+    sound = every((w >= 0) & (w < jnp.inf) for w in weights)
+    weights = [jnp.where(sound, w, 0) for w in weights]
+    return Regularity(weights, gradient, sound, sound, sound)
+
+
 def _examine(nest: Nest, terms: Terms, ys: Leaves, runs_forward: bool) -> Regularity:
+    if all(kink.rising for kink in nest.kinks):
+        return _examine_rising(nest, terms, ys)
     finite = iter(_centre_and_anywhere([model for model in terms if model is not None]))
     pairs = zip(terms, ys, strict=True)
     multipliers = [
@@ -103,20 +116,10 @@ def _examine(nest: Nest, terms: Terms, ys: Leaves, runs_forward: bool) -> Regula
     else:
         regular &= ~join(doubtful).any()
     weights = [jnp.where(jnp.isfinite(w), jnp.abs(w), 0) for w in weights]
-    return Regularity(weights, centre.gradient, join(active).any(), regular, decided, has_hessian)
+    return Regularity(weights, centre.gradient, regular, decided, has_hessian)
 
 
 def regularity(nest: Nest, terms: Terms, ys: Leaves, runs_forward: bool) -> Regularity:
-    """It costs nothing unless a nested kink is active, and has no derivative."""
-
-    def decide() -> Regularity:
-        yes, still = jnp.bool(True), jax.tree.map(jnp.zeros_like, nest.x)
-        any_active = jnp.stack([kink.active().any() for kink in nest.kinks]).any()
-        return cond(
-            batch_max(any_active),
-            lambda: _examine(nest, terms, ys, runs_forward),
-            lambda: Regularity(nest.zeros(), still, ~yes, yes, yes, yes),
-        )
-
-    pure, values = hoisted(decide)
+    """Examine the active kinks. The result has no derivative."""
+    pure, values = hoisted(lambda: _examine(nest, terms, ys, runs_forward))
     return pure(jax.lax.stop_gradient(values))

@@ -7,7 +7,7 @@ from jax import Array
 
 from vujax._function.local_model import LocalModel
 from vujax._function.stack import Pick
-from vujax._jax.pytree import Leaves, Module, static
+from vujax._jax.pytree import Leaves, Module, select, static
 from vujax._linalg.arrays import count
 from vujax._linalg.gram_schmidt import reject
 
@@ -31,6 +31,17 @@ class Subspace(Module):
             block = pick.take(w)
             w = pick.put(w, block - model.project_v(block))
         return w if self.basis is None else reject(self.basis, w)
+
+
+class Either(Module):
+    """One of two subspaces, whose arrays differ in shape."""
+
+    is_first: Array
+    first: Subspace
+    second: Subspace
+
+    def project_out(self, w: Leaves) -> Leaves:
+        return select(self.is_first, self.first.project_out(w), self.second.project_out(w))
 
 
 def direct_subspace(

@@ -49,15 +49,17 @@ _MESSAGES = {
         "the set, or raise tol if it is out by rounding only."
     ),
     Status.TOO_MANY_ACTIVE: (
-        "A term has more ties or zeros than max_active. Raise max_active or leave it out."
+        "A term has more ties or zeros than max_active: raise it or leave it out. Or more nested "
+        "kinks are active than have room by default: give a max_active that holds them."
     ),
     Status.DEGENERATE: (
         "The normals of the active constraints are dependent, so the chain rule may give too "
         "large a U. Remove redundant constraints; vu.is_nondegenerate tells whether it holds."
     ),
     Status.INNER_KINK: (
-        "The point sits on a kink inside Φ, which the chain rule does not cover. vu.find_kinks "
-        "names it: move off it, smooth it, or rewrite it as an outermost convex term."
+        "The point sits on an inner kink that is not convex, or whose kind cannot be decided. U, V "
+        "and the U-gradient are exact only if `transversal` is true. vu.find_kinks names the kink: "
+        "move off it, smooth it, or spell it with abs, maximum or minimum."
     ),
     Status.BAD_PARAMETER: (
         "A weight or tol is negative or NaN, or another parameter of an outer function is out "

@@ -18,12 +18,14 @@ class Tap(Module):
         slopes: The subgradient, shaped like y. By default the kink chooses one.
         bump: Shaped like u.
         one_sided: Whether `jax.jvp` gives the directional derivative, which is not linear.
+        passive: Whether the kink is only listed, and u is as written.
     """
 
     tol: Array | float | None = None
     slopes: Array | None = None
     bump: Array | None = None
     one_sided: bool = static(default=False)
+    passive: bool = static(default=False)
 
 
 class Taps:

@@ -17,19 +17,13 @@ from vujax._outer.mapped import Mapped
 from vujax._outer.slopes import L1Norm
 
 
-@jax.custom_jvp
-def _carrying(value: Array, smooth: Array) -> Array:
-    return value
-
-
-_carrying.defjvp(lambda primals, tangents: (_carrying(*primals), tangents[1]))
-
-
 def carrying(value: Array, smooth: Array) -> Array:
-    """`value`, with the derivatives of `smooth`."""
-    smooth = jnp.broadcast_to(smooth, jnp.shape(value)).astype(value.dtype)
-    both = stop_gradient(value), smooth
-    return _carrying(*vary_like(both, both))
+    """`value`, with the derivatives of `smooth`. A `custom_jvp` would lose them inside a scan."""
+    return stop_gradient(value) + (smooth - stop_gradient(smooth)).astype(value.dtype)
+
+
+def where_finite(y: Array) -> Array:
+    return jnp.where(jnp.isfinite(y), y, 0)
 
 
 def _zero_with_slope(slope: Callable, shape: tuple[int, ...], y: Array, *others: Any) -> Array:
@@ -50,6 +44,7 @@ class Kink(Module):
         size: Of the numbers that were rounded in y.
         slopes: The subgradient that the derivative of `value` takes.
         excess: What the tap adds to `value`, if anything.
+        rising: Whether the weight is known never to be negative, nor merely close to zero.
     """
 
     outer: Outer
@@ -60,6 +55,7 @@ class Kink(Module):
     slopes: Array
     excess: Array | None
     value: Array
+    rising: bool = static(default=False)
 
     has_branches: ClassVar[bool] = False
 
@@ -92,7 +88,7 @@ class Kink(Module):
             model = h.local_model(stop_gradient(y), tol)
             smooth = model.lagrangian(model.subgradient, y)
             for own in given:
-                smooth += jnp.sum((own - stop_gradient(model.subgradient)) * y)
+                smooth += jnp.sum((own - stop_gradient(model.subgradient)) * where_finite(y))
             return h.value(stop_gradient(y)), (*given, model.subgradient)[0], smooth
 
         given = () if slopes is None else (slopes,)
@@ -142,7 +138,7 @@ class Magnitudes(Kink):
     def _linearized(self, slopes: Array | None) -> tuple[Array, Array, Array]:
         fixed = stop_gradient(self.y)
         slopes = self.one_branch(fixed + self.tol) if slopes is None else slopes.astype(fixed.dtype)
-        return jnp.abs(fixed), slopes, slopes * self.y
+        return jnp.abs(fixed), slopes, slopes * where_finite(self.y)
 
     def summed(self, weights: Array | None = None) -> Outer:
         return L1Norm() if weights is None else L1Norm().replace(weights=weights)

@@ -49,14 +49,12 @@ def _piece(f: Function, taps: Taps | None, x: PyTree, args: tuple) -> Parts:
     """f with its value as the smooth term, and its own terms as nested kinks."""
     parts = f.tapped(taps, x, *args)
     blocks = _blocks(parts)
-    if taps is None or not blocks:
-        kinks, values = [], [jnp.where(h.is_valid(), h.value(y), jnp.nan) for h, y in blocks]
-    else:
-        kinks = [
-            Kink.of(h, y.ndim, y, jnp.abs(y) + move, rounding(y.dtype), taps.one())
-            for (h, y), move in zip(blocks, _moves(f, x, args), strict=True)
-        ]
-        values = [kink.value for kink in kinks]
+    values, kinks = [jnp.where(h.is_valid(), h.value(y), jnp.nan) for h, y in blocks], []
+    if taps is not None and blocks:
+        for i, ((h, y), move) in enumerate(zip(blocks, _moves(f, x, args), strict=True)):
+            kink = Kink.of(h, y.ndim, y, jnp.abs(y) + move, rounding(y.dtype), tap := taps.one())
+            kinks.append(kink.replace(rising=True))
+            values[i] = values[i] if tap.passive else kink.value
     with jax.numpy_dtype_promotion("standard"):
         value = sum(values, parts.smooth)
     return parts._replace(smooth=value, terms=(), kinks=(*parts.kinks, *kinks))

@@ -87,7 +87,9 @@ def step(
     damping = _next_damping(model, found, moved / model.scales.lengths)
     if problem.taps:
         retry = _retry(model, found, near)
-        new, multipliers, moved, damping = select(found.reweigh, retry, (new, multipliers, moved, damping))
+        new, multipliers, moved, damping = select(
+            found.reweigh, retry, (new, multipliers, moved, damping)
+        )
         tried = jnp.where(all_finite(reached[0]), reached[0].x, new.x)
         memory = memory._replace(
             branches=nesting.after_step(problem, tried, new.x, multipliers, near)

@@ -11,7 +11,7 @@ from vujax._function.taps import Tap
 from vujax._jax import control
 from vujax._jax.varying import vary_like
 from vujax._outer.euclidean import L2Norm
-from vujax._outer.kink import Kink, Magnitudes, carrying
+from vujax._outer.kink import Kink, Magnitudes, carrying, where_finite
 from vujax._outer.maximum import Max
 from vujax._tracing import sites, terms
 from vujax._tracing.gaps import Point, band
@@ -34,7 +34,7 @@ def _finite(y: Array) -> Array:
 
 def _through(op: str, operands: Sequence[Array], slopes: Array, excess: Array | None) -> Array:
     """abs(a), max(a, b) or min(a, b), given the slope and the excess of |a| or |a − b|."""
-    fixed = lax.stop_gradient(operands)
+    fixed, operands = lax.stop_gradient(operands), list(map(where_finite, operands))
     if op == "abs":
         value, factor = carrying(jnp.abs(*fixed), slopes * operands[0]), 1.0
     else:
@@ -52,6 +52,7 @@ class Tapped(Values):
     ) -> None:
         super().__init__(known)
         self._plan, self._taps = plan, taps
+        self._is_passive = isinstance(taps, Tap) and taps.passive
         self._kinks: dict[Node, list[Kink]] = {}
         self._at = Point(self.frozen(), sizes)
         for leaf in plan.places:
@@ -64,14 +65,14 @@ class Tapped(Values):
 
     def _needs(self, node: Node) -> Sequence[Node]:
         if node.results[0] in self._plan.opened and node.twin is not None:
-            return [node.twin]
+            return [node.twin, *node.inputs * self._is_passive]
         share = self._plan.shares.get(node)
         return [*node.inputs, share.of] if share and share.of.op in ENTRYWISE else node.inputs
 
     def _evaluate(self, node: Node) -> dict[Node, Any]:
         plan, first = self._plan, node.results[0]
         if first in plan.opened and node.twin is not None:
-            return {node: self._known[node.twin]}
+            return super()._evaluate(node) if self._is_passive else {node: self._known[node.twin]}
         if first not in plan.places and node not in plan.shares:
             return super()._evaluate(node)
         operands = [jnp.asarray(self._known[a], a.dtype) for a in node.inputs]
@@ -79,8 +80,10 @@ class Tapped(Values):
             results, self._kinks[first] = getattr(self, f"_{node.op}")(first, operands)
             return dict(zip(node.results, results, strict=False))
         if node.op in ENTRYWISE:
-            return {node: self._entrywise(node, operands)}
-        return {node: (self._running if "cum" in node.op else self._reducing)(node, *operands)}
+            value = self._entrywise(node, operands)
+        else:
+            value = (self._running if "cum" in node.op else self._reducing)(node, *operands)
+        return super()._evaluate(node) if self._is_passive else {node: value}
 
     def _tap(self, node: Node) -> Tap:
         own = _some(self._taps, self._plan.places[node])

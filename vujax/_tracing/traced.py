@@ -15,7 +15,7 @@ from vujax._function.taps import Tap, Taps
 from vujax._jax.compile import compiled
 from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, is_data
 from vujax._jax.sharding import in_either_mode
-from vujax._tracing import activity
+from vujax._tracing import activity, monotone
 from vujax._tracing.findings import findings, summary
 from vujax._tracing.graph import Node, apply
 from vujax._tracing.plan import Plan
@@ -118,6 +118,8 @@ def _read(fun: Callable, x: PyTree, args: tuple, taps: Tap | list[Tap] | None) -
         values.many(program.graph.effects)
         smooth, terms, aux = evaluate((found.smooth, tuple(map(pair, found.terms)), aux))
         kinks = values.kinks() if isinstance(values, Tapped) else []
+        if kinks and monotone.rises(found, plan):
+            kinks = [kink.replace(rising=True) for kink in kinks]
         for node, places in plan.places.items() if kinks else ():
             whole = node if node in numbers else node.inputs[0]
             if whole in numbers and kinks[places[0]].y is values(whole):
