@@ -24,6 +24,7 @@ nav:
   - How to:
       - decompose.md
       - tracing.md
+      - nested.md
       - subgradients.md
       - second-order.md
       - minimize.md

@@ -3,6 +3,8 @@
 Run `python examples/minimax_filter.py`.
 """
 
+from pathlib import Path
+
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,10 +13,11 @@ import scipy.signal
 import vujax as vu
 import vujax.plot
 
+PICTURE = Path(__file__).parent / "output" / "minimax_filter.png"
 HALF, PASS, STOP = 12, 0.15, 0.22
 
 
-def main(path="minimax_filter.png"):
+def main(path=PICTURE):
     grid = np.r_[np.linspace(0, PASS, 150), np.linspace(STOP, 0.5, 280)]
     cosines, wanted = np.cos(2 * np.pi * np.outer(grid, np.arange(HALF + 1))), grid <= PASS
     ripple = vu.compose(vu.LInfNorm(), lambda a: cosines @ a - wanted.astype(float))

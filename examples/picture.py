@@ -4,6 +4,7 @@ Run `python examples/picture.py [path]`.
 """
 
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -11,13 +12,15 @@ import matplotlib.pyplot as plt
 import vujax as vu
 from vujax import plot
 
+PICTURE = Path(__file__).parent / "output" / "picture.png"
+
 
 def pieces(x):
     """A bowl and a plane, which tie on the circle of radius 2 around (0, 2)."""
     return jnp.array([x @ x / 2 - x[1], x[1]])
 
 
-def main(path="picture.png"):
+def main(path=PICTURE):
     f = vu.compose(vu.Max(), pieces)
     figure, axes = plt.subplot_mosaic(
         "PU;PV", figsize=(8.5, 5), width_ratios=[5, 3], layout="constrained"

@@ -3,6 +3,8 @@
 Run `python examples/sparse_logistic.py`.
 """
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -16,6 +18,7 @@ from tqdm import trange
 import vujax as vu
 import vujax.optax
 
+PICTURE = Path(__file__).parent / "output" / "sparse_logistic.png"
 STEPS_A_ROUND = 250
 
 
@@ -52,7 +55,7 @@ def draw(names, ours, reference, path):
     plt.close(figure)
 
 
-def main(path="sparse_logistic.png", weight=0.05, rounds=80):
+def main(path=PICTURE, weight=0.05, rounds=80):
     data = load_breast_cancer()
     features, labels = scale(data.data), data.target
     ours = fit(features, labels, weight, rounds)

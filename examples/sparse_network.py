@@ -3,6 +3,7 @@
 Run `python examples/sparse_network.py`.
 """
 
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from tqdm import trange
 import vujax as vu
 import vujax.optax
 
+PICTURE = Path(__file__).parent / "output" / "sparse_network.png"
 BATCH = 128
 
 
@@ -87,7 +89,7 @@ def summary(outcome):
     return f"accuracy {outcome.accuracy:.1%}, {outcome.zeros:.1%} zeros, {outcome.neurons} neurons"
 
 
-def main(path="sparse_network.png", width=128, epochs=200):
+def main(path=PICTURE, width=128, epochs=200):
     images, labels = load_digits(return_X_y=True)
     images, test_images, labels, test_labels = train_test_split(
         np.float32(images / 16), labels, random_state=0, stratify=labels

@@ -3,6 +3,8 @@
 Run `python examples/tune_lasso.py`.
 """
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -13,6 +15,7 @@ from sklearn.preprocessing import scale
 
 import vujax as vu
 
+PICTURE = Path(__file__).parent / "output" / "tune_lasso.png"
 FEATURES, TARGET = map(scale, load_diabetes(return_X_y=True))
 TRAINING, VALIDATION = slice(40), slice(40, None)
 
@@ -26,7 +29,7 @@ def validation_loss(log_weight):
     return error(vu.minimize(lasso, jnp.zeros(10)).x, VALIDATION)
 
 
-def main(path="tune_lasso.png"):
+def main(path=PICTURE):
     evaluate = jax.jit(jax.value_and_grad(validation_loss))
     log_weight, trail = np.log(0.3), []
     for k in range(30):

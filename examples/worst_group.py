@@ -3,6 +3,8 @@
 Run `python examples/worst_group.py`.
 """
 
+from pathlib import Path
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from tqdm import trange
 
 import vujax as vu
 
+PICTURE = Path(__file__).parent / "output" / "worst_group.png"
 RATE = 0.1
 FEATURES, TARGET = map(scale, load_diabetes(return_X_y=True))
 DESIGN = np.c_[FEATURES, np.ones(len(TARGET))]
@@ -43,7 +46,7 @@ def train(value_and_grad, steps, name):
     return np.array(values)
 
 
-def main(path="worst_group.png", steps=5000):
+def main(path=PICTURE, steps=5000):
     w = cp.Variable(11)
     optimum = cp.Problem(cp.Minimize(cp.max(SHARES @ cp.square(DESIGN @ w - TARGET)))).solve()
     methods = {

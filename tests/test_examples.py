@@ -2,8 +2,17 @@
 
 import numpy as np
 import pytest
+from sklearn.linear_model import lasso_path
 
-from examples import demo, lovasz_theta, minimax_filter, robust_fit, tune_lasso, worst_group
+from examples import (
+    demo,
+    lovasz_theta,
+    mcp_and_lasso,
+    minimax_filter,
+    robust_fit,
+    tune_lasso,
+    worst_group,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -38,3 +47,16 @@ def test_tune_lasso(tmp_path):
 def test_worst_group(tmp_path):
     ours, subgradient = worst_group.main(tmp_path / "groups.png")
     assert abs(ours[-1]) < 1e-6 < 1e-4 < subgradient[-100:].mean()
+
+
+def test_mcp_and_lasso(tmp_path):
+    """On a support whose coefficients are all past the knee, MCP is least squares."""
+    thresholds, paths = mcp_and_lasso.main(tmp_path / "mcp.png")
+    features, target = mcp_and_lasso.FEATURES, mcp_and_lasso.TARGET
+    expected = lasso_path(features, target, alphas=thresholds, tol=1e-13, max_iter=10**5)[1]
+    np.testing.assert_allclose(paths["LASSO"], expected.T, atol=1e-8)
+    fits = zip(paths["MCP"], mcp_and_lasso.GAMMA * thresholds, strict=True)
+    free = [w for w, knee in fits if w.any() and np.abs(w[w != 0]).min() > knee]
+    assert free
+    for w in free:
+        np.testing.assert_allclose(w[w != 0], np.linalg.lstsq(features[:, w != 0], target)[0])
