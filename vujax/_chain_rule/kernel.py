@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
-from vujax._chain_rule.local import Local
+from vujax._chain_rule.local import Local, Models
 from vujax._chain_rule.span import Span, span
 from vujax._chain_rule.subspace import Either
 from vujax._function.auxiliary import exposing_aux, only_aux
@@ -24,12 +24,19 @@ from vujax._linalg.arrays import add
 
 def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
     """V_f = Jᵀ V_h, and the U-gradient is the part of Jᵀḡ that is orthogonal to it."""
-    finite_terms = {i: m.subgradient for i, m in at.models.items() if i not in at.constraints}
-    gradient = at.pull(finite_terms, smooth=True)
-    v = span(at, at.models, max_active, gradient)
+    finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
+    gradient, gradients = _gradient(at, finite_terms)
+    v = span(at, at.models, max_active, gradient, gradients)
     u_gradient = v.orthogonal
     normals = span(at, at.constraints, max_active) if finite_terms else v
     return _reported(at, v, gradient, u_gradient, normals.independent), v
+
+
+def _gradient(at: Local, models: Models) -> tuple[Leaves, dict[int, Leaves]]:
+    """∇smooth + Jᵀḡ, and the part of each block that needs it to judge its normals by."""
+    joint = {i: m.subgradient for i, m in models.items() if m.is_coordinatewise}
+    apart = {i: at.pull({i: m.subgradient}) for i, m in models.items() if i not in joint}
+    return add(at.pull(joint, smooth=True), *apart.values()), apart
 
 
 def _reported(

@@ -12,7 +12,7 @@ from jax import Array
 
 from vujax._chain_rule.flattening import Nest
 from vujax._function.local_model import LocalModel, farthest
-from vujax._jax.control import while_loop
+from vujax._jax.control import batch_max, cond, while_loop
 from vujax._jax.programs import hoisted
 from vujax._jax.pytree import Leaves
 from vujax._linalg.arrays import dot, every, join, largest, probe, rounding, split
@@ -75,8 +75,19 @@ def _is_never_negative(nest: Nest, terms: Terms, doubtful: Leaves, errors: Leave
 def _examine_rising(nest: Nest, terms: Terms, ys: Leaves) -> Regularity:
     """No weight is ever negative, so one that is zero at the centre is always zero."""
     centres = [0 * y if m is None else m.subgradient for m, y in zip(terms, ys, strict=True)]
-    gradient, weights, _ = nest.pull(centres, [kink.model().subgradient for kink in nest.kinks])
+    slopes = [kink.model().subgradient for kink in nest.kinks]
+    gradient, weights, moving = nest.pull(centres, slopes)
     active = [kink.active() for kink in nest.kinks]
+
+    def moving_nearby() -> Leaves:
+        blurs = jnp.array([1, -1], nest.layout.dtype)
+        found = jax.lax.map(lambda blur: nest.pull(centres, slopes, blur).moving, blurs)
+        return [here | there.any(0) for here, there in zip(moving, found, strict=True)]
+
+    # A dead unit stays at zero, and is no kink.
+    suspect = ~every(own | ~on for own, on in zip(moving, active, strict=True))
+    alive = cond(batch_max(suspect), moving_nearby, lambda: moving)
+    active = jax.tree.map(jnp.logical_and, active, alive)
     weights = [jnp.where(on, weight, 0) for on, weight in zip(active, weights, strict=True)]
     # A root at zero has no finite slope.
     sound = every((w >= 0) & (w < jnp.inf) for w in weights)

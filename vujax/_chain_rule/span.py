@@ -56,8 +56,12 @@ def span(
     models: dict[int, LocalModel],
     max_active: int | None,
     vector: Leaves | None = None,
+    gradients: dict[int, Leaves] | None = None,
 ) -> Span:
-    """The span of Jᵀ V_h over the given blocks, and the part of `vector` that is not in it."""
+    """The span of Jᵀ V_h over the given blocks, and the part of `vector` that is not in it.
+
+    `gradients` are the Jᵀḡ of those blocks for which they are at hand.
+    """
     if max_active is not None and not (isinstance(max_active, int) and max_active >= 1):
         raise ValueError(
             f"max_active must be a positive Python int or None, got {max_active!r}. It sets "
@@ -89,7 +93,10 @@ def span(
 
     def rows(i: int) -> Rows:
         model = models[i]
-        make = functools.partial(row, i, at.pull({i: model.subgradient}))
+        gradient = (gradients or {}).get(i)
+        if gradient is None:
+            gradient = [] if model.is_coordinatewise else at.pull({i: model.subgradient})
+        make = functools.partial(row, i, gradient)
         return Rows.of(make, model.enforced, at.x, rooms[i], families(model))
 
     space = blank(vector, 0)

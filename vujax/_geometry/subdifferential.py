@@ -72,6 +72,7 @@ class Subdifferential:
         if isinstance(operators, Dense):
             columns = jnp.concatenate([operators.columns, column[None]])
             return Jacobian(Dense(columns, jnp.pad(operators.hessian, (0, 1))), norms)
+        assert isinstance(operators, MatrixFree)
         bordered = MatrixFree(
             lambda d: operators.push(d[:-1]) + column * d[-1],
             lambda s: jnp.append(operators.pull(s), column @ s),

@@ -50,12 +50,15 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], rhs: Array, tol: Array | float, diagonal: Array
+    product: Callable[[Array], Array],
+    rhs: Array,
+    tol: Array | float,
+    precondition: Callable[[Array], Array],
 ) -> Solved:
     """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did."""
     size, max_steps = largest(rhs), 2 * len(rhs) + 100
-    rhs, inverse = divide(rhs, size), 1 / diagonal
-    start = rhs @ (rhs * inverse)
+    rhs = divide(rhs, size)
+    start = rhs @ (downhill := precondition(rhs))
 
     def unfinished(s: _Search) -> Array:
         return s.definite & (s.squared > tol**2 * start) & (s.turn < max_steps)
@@ -65,11 +68,11 @@ def conjugate_gradients(
         curvature = s.direction @ image
         length = jnp.where(curvature > 0, s.squared / curvature, 0)
         residual = s.residual - length * image
-        squared = residual @ (residual * inverse)
-        direction = residual * inverse + squared / s.squared * s.direction
+        squared = residual @ (downhill := precondition(residual))
+        direction = downhill + squared / s.squared * s.direction
         solution = jnp.where(curvature > 0, s.solution + length * s.direction, s.direction)
         return _Search(solution, residual, direction, squared, curvature > 0, s.turn + 1)
 
-    first = _Search(jnp.zeros_like(rhs), rhs, rhs * inverse, start, jnp.bool(True), jnp.int32(0))
+    first = _Search(jnp.zeros_like(rhs), rhs, downhill, start, jnp.bool(True), jnp.int32(0))
     last = while_loop(unfinished, step, first)
     return Solved(size * last.solution, last.definite, divide(last.squared, start))

@@ -58,7 +58,9 @@ def _respond(
 
     force += operators.pull(jump)
     rhs = t * jump + reaction(displacement(force))
-    change = _symmetric_solve(schur, rhs, lambda rhs: conjugate_gradients(schur, rhs, tol, t))
+    change = _symmetric_solve(
+        schur, rhs, lambda rhs: conjugate_gradients(schur, rhs, tol, lambda r: r / t)
+    )
     return displacement(force + operators.pull(t * slope(change))), change
 
 

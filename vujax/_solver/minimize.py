@@ -24,6 +24,10 @@ from vujax._solver.solution import History, Solution
 from vujax._solver.state import Memory, Phase, State, start
 from vujax._solver.step import step
 from vujax._solver.verdict import conclude
+from vujax._subproblem.sparse import Structure
+
+# With fewer variables, a dense factorisation takes less than a millisecond.
+_FEWEST_SPARSE = 200
 
 
 def _solve(
@@ -65,11 +69,14 @@ def _minimize(
     without_inputs = closed.replace(inputs=None)
 
     def build(inputs: list, like: Array, frozen: Frozen | None = None) -> Problem:
-        return Problem(without_inputs.replace(inputs=inputs), layout, like, matrix_free, frozen)
+        return Problem(without_inputs.replace(inputs=inputs), layout, like, method, frozen)
 
     inputs, x, packed, tol = jax.lax.stop_gradient(
         (closed.inputs, join(layout.flatten(x0)), packed, tol)
     )
+    method: bool | Structure | None = matrix_free
+    if matrix_free is None and layout.size >= _FEWEST_SPARSE:
+        method = build(closed.inputs, x).sparsity(x)
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
     first = start(problem, x, packed, history * (max_steps + 1))

@@ -20,15 +20,16 @@ from vujax._solver.scaling import Scales, Sizes
 from vujax._solver.state import Memory
 from vujax._subproblem.interior import follow_path
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
-from vujax._subproblem.operators import Dense, MatrixFree
+from vujax._subproblem.operators import Dense, MatrixFree, Operators
 from vujax._subproblem.pieces import pieces_of
+from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import descend
 
 # It lets the first step be a few lengths long.
 _FIRST_DAMPING = 0.2
 # The kinks' stiffness at the start of a solve, in units of the force over the last step's length.
 # Conjugate gradients pay for stiffness, and a factorisation does not.
-_STIFFNESS = {Dense: 8.0, MatrixFree: 0.3}
+_STIFFNESS, _GENTLE_STIFFNESS = 8.0, 0.3
 # The kinks must be stiffer than the damping, or the step would not land on them.
 _OVER_DAMPING = 5
 # The share of the stiffness that may serve to make B convex. It disturbs the multipliers as much.
@@ -84,7 +85,11 @@ class Model:
         self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 
         self._set_damping()
-        self.convex = self._convex() if isinstance(self.operators, Dense) else self.operators
+        self.convex: Operators = self.operators
+        if isinstance(self.operators, Dense):
+            self.convex = self._convex()
+        elif isinstance(self.operators, Sparse):
+            self.convex = self.operators._replace(trusting=True)
 
     def _set_penalties(self) -> None:
         """Their range follows the objective alone, since B and `work` grow with the penalties."""
@@ -118,7 +123,8 @@ class Model:
         self.curvature = work + force / root
         stride = jnp.where(known, norm(last), guess * root)
         # The multipliers' rounding grows with the stiffness, so a solve starts with a modest one.
-        stiffness = _STIFFNESS[type(self.operators)] * force / stride
+        is_gentle = isinstance(self.operators, MatrixFree)
+        stiffness = (_GENTLE_STIFFNESS if is_gentle else _STIFFNESS) * force / stride
         self.stiffness = jnp.minimum(stiffness, eps**-0.4 * self.curvature)
 
     def _convex(self) -> Dense:
@@ -188,7 +194,7 @@ class Model:
             start = descend(subproblem, start, length, lambda d: _RESIDUAL_SHARE * share(d))
         turns, forms = usual_turns(len(centre.d)), list(map(pieces_of, blocks.outers))
         many = min(blocks.size, 4 * len(centre.d)) >= _MANY_KINKS and not blocks.is_direct
-        if not (many and all(forms) and isinstance(operators, Dense)):
+        if not (many and all(forms)) or isinstance(operators, MatrixFree):
             return solve(subproblem, start, accuracy, turns)
 
         def pieces(y: Array) -> Leaves:

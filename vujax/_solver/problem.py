@@ -15,12 +15,14 @@ from vujax._function.taps import Tap
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
 from vujax._jax.pytree import Leaves, PyTree
+from vujax._jax.sparsity import Pattern, patterns
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
 from vujax._solver.closure import Bound, Closed
 from vujax._solver.merging import merged, unmerged
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
+from vujax._subproblem.sparse import Sparse, Structure
 
 # The rounding in f is sampled at this many points, each a few units in the last place from x.
 _SAMPLES, _UNITS = 4, 4
@@ -65,12 +67,15 @@ class Problem:
         f: Closed | Bound,
         layout: Layout,
         like: Array,
-        matrix_free: bool | None,
+        method: bool | Structure | None,
         frozen: Frozen | None = None,
     ) -> None:
-        """`like` is any point. Under `shard_map`, all points vary as it does."""
+        """`like` is any point. Under `shard_map`, all points vary as it does.
+
+        `method` is the sparsity, or else whether to be matrix-free.
+        """
         self.function, self.layout = f, layout
-        self.frozen_at = functools.partial(Problem, f, layout, like, matrix_free)
+        self.frozen_at = functools.partial(Problem, f, layout, like, method)
         if frozen is None:
             zeros = [jnp.zeros(y, layout.dtype) for y, _ in f.shapes]
             frozen = Frozen(zeros, zeros, [jnp.ones(u, layout.dtype) for _, u in f.shapes])
@@ -89,7 +94,8 @@ class Problem:
         self.rounding = anywhere.rounding  # of the coarsest dtype that Φ returns
         self.eps = self.rounding**1.25
         sizes = layout.size, self.blocks.size
-        self.dense = prefers_dense(*sizes) if matrix_free is None else not matrix_free
+        self.structure = method if isinstance(method, Structure) else None
+        self.dense = prefers_dense(*sizes) if method is None else not method
         if self.dense:
             require_dense((sum(sizes), layout.size), "The derivatives", "Pass matrix_free=True.")
 
@@ -125,6 +131,23 @@ class Problem:
         point, pull = self._pullback(x)
         return (point.y, pull(1, multipliers)), pull(1, jnp.zeros_like(multipliers))
 
+    def sparsity(self, x: Array) -> Structure | None:
+        """The patterns, if they are worth using."""
+        blocks = self.blocks
+        # A spectral function or a simplex on x itself is best served by its prox.
+        if blocks.is_direct and not all(h.is_entrywise for h in blocks.outers):
+            return None
+        y = self.evaluate(x).y
+
+        def coupling() -> Pattern:
+            return patterns(lambda w: jax.jvp(lambda z: blocks.dual(z, y)[0], (y,), (w,))[1], y)[0]
+
+        try:
+            found = patterns(lambda d: linearize(lambda z: self.first_order(z, y), x)[0](d), x)
+        except NO_DERIVATIVE:
+            return None
+        return Structure.of(found[0], found[1], coupling)
+
     def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
         """`extent` is the size of each variable, which only a secant estimate needs."""
         try:
@@ -143,6 +166,10 @@ class Problem:
         def pull(s: Array) -> Array:
             return jax.linear_transpose(push, x)(vary_like(s, x))[0]
 
+        if self.structure is not None:
+            return Derivatives(
+                gradient, Sparse.of(self.structure, push, pull, lambda d: linear(d)[1], x)
+            )
         operators = self.blocks.matrix_free(push, pull, lambda d: linear(d)[1])
         return Derivatives(gradient, operators.measured(x))
 

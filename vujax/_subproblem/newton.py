@@ -15,10 +15,10 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._linalg.arrays import count, epsilon
 from vujax._subproblem.line_search import Sample, line_search
-from vujax._subproblem.operators import Dense, MatrixFree, Operators
+from vujax._subproblem.operators import MatrixFree, Operators
 
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
-_STIFFENING = {Dense: 6.0, MatrixFree: 3.0}
+_STIFFENING, _GENTLE_STIFFENING = 6.0, 3.0
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
 _CG_TOL = 1e-2  # an inexact Newton step gains two digits
 _WELL_BELOW = (
@@ -85,6 +85,8 @@ def solve(
     """
     operators, eps = problem.operators, epsilon(start.d.dtype)
 
+    stiffening = _GENTLE_STIFFENING if isinstance(operators, MatrixFree) else _STIFFENING
+
     def unfinished(it: Iterate) -> Array:
         patient = True if patience is None else it.short_turns < patience
         return ~it.finished & (it.turns < max_turns) & patient
@@ -148,7 +150,7 @@ def solve(
         stiff_turns = it.stiff_turns + count(definite & (length == 1) & stiff_enough)
         stiff_turns += count(exact) * (_LAST_TURNS // 2)
         over = done | (stiff_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
-        stiffer = jnp.minimum(_STIFFENING[type(operators)] * it.stiffness, problem.stiffest)
+        stiffer = jnp.minimum(stiffening * it.stiffness, problem.stiffest)
         return Iterate(
             d=new.d,
             multipliers=jnp.where(settled, after, it.multipliers),

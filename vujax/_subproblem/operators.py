@@ -1,7 +1,7 @@
 """A Jacobian J and a Hessian B, as arrays or as products, with the Newton system they give."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -162,7 +162,7 @@ class MatrixFree(NamedTuple):
         diagonal = self.bending + self.diagonal(slope) + jnp.abs(damping)
         diagonal = jnp.where(diagonal > 0, diagonal, 1)
         product = self._product(slope, damping)
-        return lambda rhs, tol: conjugate_gradients(product, rhs, tol, diagonal)
+        return lambda rhs, tol: conjugate_gradients(product, rhs, tol, lambda r: r / diagonal)
 
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
         """The first negative curvature that conjugate gradients meet, and its unit direction."""
@@ -173,4 +173,19 @@ class MatrixFree(NamedTuple):
         return jnp.minimum(unit @ self._product(slope, 0.0)(unit), 0), unit
 
 
-Operators: TypeAlias = Dense | MatrixFree
+class Operators(Protocol):
+    """What `Dense`, `MatrixFree` and `Sparse` share. `Dense` says what each method gives."""
+
+    @property
+    def push(self) -> Linear: ...
+    @property
+    def pull(self) -> Linear: ...
+    @property
+    def curve(self) -> Linear: ...
+    def absolute(self) -> "Operators": ...
+    def roots(self) -> tuple["Operators", "Operators"]: ...
+    def scaled(self, lengths: Array) -> "Operators": ...
+    def curvatures(self) -> Array: ...
+    def row_norms(self) -> Array: ...
+    def factorize(self, slope: Linear, damping: Array | float) -> Solver: ...
+    def most_negative(self, slope: Linear) -> tuple[Array, Array]: ...
