@@ -1,5 +1,6 @@
 """The chain rule of Hare, Planiden and Sagastizábal (Theorem 4.3)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
+from vujax._chain_rule.differences import connected_span, graph_of, most_rows
 from vujax._chain_rule.local import Local, Models
 from vujax._chain_rule.span import Span, span
 from vujax._chain_rule.subspace import Either
@@ -19,17 +21,19 @@ from vujax._jax.control import batch_max, cond
 from vujax._jax.layout import as_arrays
 from vujax._jax.programs import hoisted
 from vujax._jax.pytree import Leaves, PyTree, nan_unless, select
-from vujax._linalg.arrays import add
+from vujax._linalg.arrays import DENSE_LIMIT, add
 
 
-def chain_rule(at: Local, max_active: int | None) -> tuple[Decomposition, Span]:
+def chain_rule(
+    at: Local, max_active: int | None, span: Callable[..., Span] = span
+) -> tuple[Decomposition, Span]:
     """V_f = Jᵀ V_h, and the U-gradient is the part of Jᵀḡ that is orthogonal to it."""
     finite_terms = {i: m for i, m in at.models.items() if i not in at.constraints}
     gradient, gradients = _gradient(at, finite_terms)
     v = span(at, at.models, max_active, gradient, gradients)
     u_gradient = v.orthogonal
-    normals = span(at, at.constraints, max_active) if finite_terms else v
-    return _reported(at, v, gradient, u_gradient, normals.independent), v
+    normals = span(at, at.constraints, max_active) if finite_terms and at.constraints else v
+    return _reported(at, v, gradient, u_gradient, normals.independent | (not at.constraints)), v
 
 
 def _gradient(at: Local, models: Models) -> tuple[Leaves, dict[int, Leaves]]:
@@ -75,17 +79,11 @@ def _reported(
     )
 
 
-def _at_point(
-    f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
-) -> tuple[Decomposition, tuple]:
-    """The result and the aux. Nested kinks cost nothing more unless one of them is active."""
-    plain = Local(f, x, args, tol, passive=True)
-    if not plain.nest.kinks:
-        return chain_rule(plain, max_active)[0], plain.stack.aux
-    ways = [
-        hoisted(lambda: chain_rule(Local(f, x, args, tol), max_active)[0]),
-        hoisted(lambda: chain_rule(plain, max_active)[0]),
-    ]
+def _either(
+    needed: Array, general: Callable[[], Decomposition], cheap: Callable[[], Decomposition]
+) -> Decomposition:
+    """The cheap result, unless some point of a batch needs the general one."""
+    ways = hoisted(general), hoisted(cheap)
     shapes = [jax.eval_shape(*way)._subspace for way in ways]
 
     def run(way: int) -> Decomposition:
@@ -94,7 +92,29 @@ def _at_point(
         both[way] = result._subspace
         return result.replace(_subspace=Either(jnp.bool(way == 0), *both))
 
-    return cond(batch_max(plain.nest.any_active()), lambda: run(0), lambda: run(1)), plain.stack.aux
+    return cond(batch_max(needed), lambda: run(0), lambda: run(1))
+
+
+def _at_point(
+    f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
+) -> tuple[Decomposition, tuple]:
+    """The result and the aux, by the cheapest way that is right at the point."""
+    at = Local(f, x, args, tol, passive=True)
+
+    def by_rows() -> Decomposition:
+        return chain_rule(at, max_active)[0]
+
+    def with_nested() -> Decomposition:
+        return chain_rule(Local(f, x, args, tol), max_active)[0]
+
+    if at.nest.kinks:
+        return _either(at.nest.any_active(), with_nested, by_rows), at.stack.aux
+    if max_active is not None or (graph := graph_of(at)) is None:
+        return by_rows(), at.stack.aux
+    d, v = chain_rule(at, None, functools.partial(connected_span, graph))
+    if most_rows(at) * at.layout.size <= DENSE_LIMIT:
+        d = _either(~v.fits, by_rows, d.replace)
+    return d, at.stack.aux
 
 
 @compiled_at_point

@@ -1,7 +1,7 @@
 """V_f = Jᵀ V_h: pull back the normals of the kinks that a point has, and orthonormalise them."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from vujax._chain_rule.basis import Rows, orthonormal
 from vujax._chain_rule.normals import families, pulled_back
-from vujax._chain_rule.subspace import Subspace, direct_subspace
+from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import LocalModel
 from vujax._jax.pytree import Leaves
@@ -27,7 +27,7 @@ class Span(NamedTuple):
     Row r is the `r - start`-th enforced equation of the block whose rows begin at `start`.
     """
 
-    subspace: Subspace
+    subspace: Any  # a `Subspace`, or another object with its `dim` and `project_out`
     orthogonal: Leaves  # the part of the given vector that is orthogonal to it
     rows: dict[int, tuple[int, int]]  # for each block that needs rows, their start and number
     pivots: Array  # the row that each basis vector came from

@@ -1,6 +1,7 @@
 """V as an operator. No array in it is larger than x times the number of pulled-back normals."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,8 +38,8 @@ class Either(Module):
     """One of two subspaces, whose arrays differ in shape."""
 
     is_first: Array
-    first: Subspace
-    second: Subspace
+    first: Any
+    second: Any
 
     def project_out(self, w: Leaves) -> Leaves:
         return select(self.is_first, self.first.project_out(w), self.second.project_out(w))

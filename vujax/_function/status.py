@@ -50,7 +50,8 @@ _MESSAGES = {
     ),
     Status.TOO_MANY_ACTIVE: (
         "A term has more ties or zeros than max_active: raise it or leave it out. Or more nested "
-        "kinks are active than have room by default: give a max_active that holds them."
+        "kinks are active than have room by default: give a max_active that holds them. So "
+        "too if a large Φ has rows of two entries that are no differences."
     ),
     Status.DEGENERATE: (
         "The normals of the active constraints are dependent, so the chain rule may give too "

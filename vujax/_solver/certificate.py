@@ -12,12 +12,14 @@ from jax import Array
 
 from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.status import Status, first_failure
-from vujax._linalg.arrays import all_finite, count, divide, largest, norm, probe, split
+from vujax._jax.control import batch_max, cond
+from vujax._linalg.arrays import all_finite, count, divide, join, largest, norm, probe, split
+from vujax._linalg.connected import Connected
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
 from vujax._solver.problem import Frozen, Point, Problem, linearize
 from vujax._solver.scaling import Scales, Sizes
-from vujax._subproblem.operators import Dense, Operators
+from vujax._subproblem.operators import Dense, MatrixFree, Operators, prefers_dense
 
 # No fall below this share of the terms of f is worth having.
 _WORTHWHILE = 1e-9
@@ -205,11 +207,27 @@ class _Examined:
         subspace, direct = direct_subspace(x, models, problem.blocks.picks)
         others = [model.enforced for i, model in models.items() if i not in direct]
         most = jnp.minimum(sum(map(count, others), subspace.dim), problem.layout.size)
-        if not others or not isinstance(operators, Dense):
+        if not others or isinstance(operators, MatrixFree):
             return most
-        normals = jax.vmap(self.springs.active)(operators.columns) / self.row_norms[None]
-        values = jnp.linalg.svdvals(normals)
-        return jnp.minimum(count(values > problem.rounding * jnp.maximum(values[0], 1)), most)
+
+        def by_matrix() -> Array:
+            if isinstance(operators, Dense):
+                columns = operators.columns
+            elif prefers_dense(problem.layout.size, problem.blocks.size):
+                columns = jax.vmap(operators.push)(jnp.eye(problem.layout.size, dtype=self.z.dtype))
+            else:
+                return most
+            values = jnp.linalg.svdvals(
+                jax.vmap(self.springs.active)(columns) / self.row_norms[None]
+            )
+            return jnp.minimum(count(values > problem.rounding * jnp.maximum(values[0], 1)), most)
+
+        graph = problem.structure and problem.structure.graph
+        if graph is None or not all(model.is_coordinatewise for model in self.models):
+            return by_matrix()
+        flags = join([model.enforced for model in self.models])
+        found, fits = Connected.of(graph, self.raw.operators.push, flags, self.point.x)
+        return jnp.where(fits, found.dim, cond(batch_max(~fits), by_matrix, lambda: most))
 
 
 def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:

@@ -18,6 +18,7 @@ from vujax._jax.sparsity import WIDEST_ROW, Pattern, is_wide
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import DENSE_LIMIT, divide, epsilon, largest, probe
 from vujax._linalg.banded import Band, Factor, compressed
+from vujax._linalg.connected import is_graph
 from vujax._linalg.entries import Entries
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._subproblem.operators import Linear, Solver
@@ -36,13 +37,17 @@ class Structure:
     Attributes:
         wide: The rows of J that are left out of the band.
         coupled: The rows that h couples with too many others. Only their diagonal is in the band.
+        hubs: The variables that touch too many others, of which the same holds.
         is_whole: Whether nothing is left out.
+        graph: J's pattern, if no row has more than two entries.
+        colours: For each variable, a number that none of its neighbours' neighbours has.
     """
 
     def __init__(self, jacobian: Pattern, hessian: Pattern, coupling: Pattern) -> None:
         """`coupling` is the pattern of the derivative of h's prox."""
         self.wide, self.coupled = is_wide(jacobian), is_wide(coupling)
         jacobian = sparse.diags_array(~self.wide, dtype=bool) @ jacobian[:, :-1]
+        self.graph = jacobian if is_graph(jacobian) and not self.wide.any() else None
         degrees = np.bincount(jacobian.indices, minlength=jacobian.shape[1])
         self.hubs = is_wide(hessian) | (degrees > 4 * WIDEST_ROW)
         others = sparse.diags_array(~self.hubs, dtype=bool)
