@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.examples
 	@$(BIN)/python -m examples.demo
 
+# The workers fill the cores, where idle BLAS threads would only spin.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -21,6 +21,7 @@ plugins:
 nav:
   - Start: index.md
   - The ideas: ideas.md
+  - Which tool: choosing.md
   - How to:
       - decompose.md
       - tracing.md

@@ -18,6 +18,7 @@ SUITES = (
     "nested",
     "hessian",
     "solver",
+    "sparse",
     "large",
     "optimisers",
     "worst_case",

@@ -1,4 +1,4 @@
-"""`minimize` on many variables, where it is matrix-free."""
+"""`minimize` on many variables: chains, and dense problems on which it is matrix-free."""
 
 import cvxpy as cp
 import jax.numpy as jnp

@@ -6,6 +6,7 @@ from sklearn.linear_model import lasso_path
 
 from examples import (
     demo,
+    denoise,
     lovasz_theta,
     mcp_and_lasso,
     minimax_filter,
@@ -60,3 +61,10 @@ def test_mcp_and_lasso(tmp_path):
     assert free
     for w in free:
         np.testing.assert_allclose(w[w != 0], np.linalg.lstsq(features[:, w != 0], target)[0])
+
+
+def test_denoise(tmp_path):
+    trail, error = denoise.main(tmp_path / "denoise.png", size=16, rounds=6)
+    assert error < 0.15 and trail[-1, 1] < trail[0, 1]  # the noise is 0.2
+    secant = (trail[1, 1] - trail[0, 1]) / np.log(trail[1, 0] / trail[0, 0])
+    np.testing.assert_allclose(trail[:2, 2].mean(), secant, rtol=0.3)

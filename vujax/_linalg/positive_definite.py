@@ -54,9 +54,10 @@ def conjugate_gradients(
     rhs: Array,
     tol: Array | float,
     precondition: Callable[[Array], Array],
+    max_steps: int | None = None,
 ) -> Solved:
     """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did."""
-    size, max_steps = largest(rhs), 2 * len(rhs) + 100
+    size, max_steps = largest(rhs), max_steps or 2 * len(rhs) + 100
     rhs = divide(rhs, size)
     start = rhs @ (downhill := precondition(rhs))
 

@@ -102,7 +102,7 @@ class Model:
         # Beside penalties much greater than these, the objective would be lost in rounding.
         most = ample * eps**-0.6
         most = jnp.where(blocks.is_on_x, _FAVOUR * most, most)  # they hold against all others
-        self.limits = merit.Penalties(blocks, least, most)
+        self.limits = merit.Penalties(blocks, least, most, isinstance(self.operators, Sparse))
         known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
         self.penalties = jnp.where(known, jnp.maximum(memory.penalties, least), ample)
 

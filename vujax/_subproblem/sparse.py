@@ -29,6 +29,8 @@ _MOST_WIDE = 16
 _WIDEST_BAND = 1 / 8
 # A factorisation that fails is tried again with a shift that is this many times larger.
 _SHIFT_GROWTH = 30.0
+# Conjugate gradients that need more than this beside a factor are stuck on a singular matrix.
+_MAX_STEPS = 8 * _MOST_WIDE
 
 
 class Structure:
@@ -196,8 +198,11 @@ class Sparse(NamedTuple):
         (factor, definite), product = self._shifted(values), self._product(slope, damping)
 
         def solve(rhs: Array, tol: Array | float) -> Solved:
-            found = conjugate_gradients(product, rhs, tol, lambda r: band.solve(factor, r))
-            return found._replace(definite=found.definite & (definite | (not is_whole)))
+            found = conjugate_gradients(
+                product, rhs, tol, lambda r: band.solve(factor, r), _MAX_STEPS
+            )
+            solved = found.unsolved <= jnp.maximum(tol**2, epsilon(rhs.dtype) ** 0.5)
+            return found._replace(definite=found.definite & solved & (definite | (not is_whole)))
 
         return solve
 
