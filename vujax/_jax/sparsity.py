@@ -39,7 +39,7 @@ def patterns(linear: Callable[[jax.Array], Any], like: jax.Array) -> list[Patter
     """The pattern of each array that a linear function of one vector returns."""
     traced = jax.make_jaxpr(linear)(like)
     identity = sparse.eye_array(len(like), len(like) + 1, dtype=bool, format="csr")
-    with jax.core.eval_context(), jax.default_device(jax.devices("cpu")[0]):
+    with jax.core.eval_context():
         found = _read(traced, [identity])
     pairs = zip(found, traced.out_avals, strict=True)
     blank = functools.partial(_unrelated, len(like) + 1)

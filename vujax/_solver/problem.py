@@ -137,6 +137,11 @@ class Problem:
         # A spectral function or a simplex on x itself is best served by its prox.
         if blocks.is_direct and not all(h.is_entrywise for h in blocks.outers):
             return None
+        # Constraints make B indefinite and their multipliers degenerate. A dense matrix mends that.
+        if self.dense and any(
+            h.is_indicator and not pick for h, pick in zip(blocks.outers, blocks.picks, strict=True)
+        ):
+            return None
         y = self.evaluate(x).y
 
         def coupling() -> Pattern:
@@ -144,9 +149,9 @@ class Problem:
 
         try:
             found = patterns(lambda d: linearize(lambda z: self.first_order(z, y), x)[0](d), x)
+            return Structure.of(found[0], found[1], coupling)
         except NO_DERIVATIVE:
             return None
-        return Structure.of(found[0], found[1], coupling)
 
     def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
         """`extent` is the size of each variable, which only a secant estimate needs."""
