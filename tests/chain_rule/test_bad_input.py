@@ -34,7 +34,7 @@ MISUSE = [
     (lambda: vu.decompose(vu.GroupNorm([0, 0, 1]), X), "covers 3 entries"),
     (lambda: vu.decompose(vu.smooth(jnp.sin), X), "must be a scalar"),
     (lambda: vu.decompose(vu.compose(L1, jnp.fft.fft), X), "complex"),
-    (lambda: vu.decompose(vu.compose(L1, jnp.sin), np.ones(20_000)), "max_active"),
+    (lambda: vu.decompose(vu.compose(L1, jnp.cumsum), np.ones(20_000)), "max_active"),
     (lambda: vu.decompose(vu.separable({"a": L1}), {"b": X}), "structure"),
     (lambda: vu.u_grad(L1, has_aux=True)(X), "has_aux"),
     (lambda: jax.jit(lambda x: vu.decompose(L1, x).check())(X), "outside jit"),
