@@ -96,6 +96,9 @@ class Penalties(NamedTuple):
             )
         return jnp.where(growing, GROWTH * penalties, penalties)
 
+    def covering(self, penalties: Array, multipliers: Array) -> Array:
+        return jnp.maximum(penalties, jnp.minimum(MARGIN * self._pulls(multipliers), self.most))
+
     def next(self, penalties: Array, multipliers: Array) -> Array:
         """A penalty far above its multiplier shortens the steps along a curved constraint."""
         if not self.blocks.constrained:

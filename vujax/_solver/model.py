@@ -12,16 +12,16 @@ from jax import Array
 
 from vujax._jax.control import batch_max, cond, fori_loop
 from vujax._jax.pytree import Leaves, select
-from vujax._linalg.arrays import largest, norm
+from vujax._linalg.arrays import every, largest, norm, probe
 from vujax._linalg.positive_definite import factorize
 from vujax._solver import merit
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 from vujax._solver.state import Memory
-from vujax._subproblem.interior import follow_path
+from vujax._subproblem.conic_form import form_of
+from vujax._subproblem.interior import Conic, follow_path
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
-from vujax._subproblem.pieces import pieces_of
 from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import descend
 
@@ -84,12 +84,34 @@ class Model:
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
         self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 
+        forms = [form for h in blocks.outers if (form := form_of(h))]
+        many = min(blocks.size, 4 * len(x)) >= _MANY_KINKS and not blocks.is_direct
+        factorises = not isinstance(self.operators, MatrixFree)
+        self.forms = forms if many and factorises and len(forms) == len(blocks.outers) else []
+        self.is_f = self._is_f() if self.forms else jnp.bool(False)
         self._set_damping()
         self.convex: Operators = self.operators
         if isinstance(self.operators, Dense):
             self.convex = self._convex()
         elif isinstance(self.operators, Sparse):
-            self.convex = self.operators._replace(trusting=True)
+            self.convex = self.operators._replace(trusting=x.dtype == jnp.float64)
+
+    def _is_f(self) -> Array:
+        """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""
+        problem, (x, _, y), lengths = self.problem, self.point, self.scales.lengths
+        (d,), none = probe([x]), jnp.zeros_like(y)
+        there, slope, _ = problem.visit(x + lengths * d, none)
+        sizes, bend = self.operators.absolute(), self.operators.curve(d)
+        span = 1 + jnp.abs(x) / lengths
+        errors = there.y - y - self.operators.push(d), lengths * slope - self.gradient - bend
+        terms = jnp.abs(y) + sizes.push(span), self.scales.work + sizes.curve(span)
+        exact = every(abs(a) <= problem.rounding * b for a, b in zip(errors, terms, strict=True))
+        return (
+            exact
+            & (d @ bend >= 0)
+            & (self.memory.checks == 0)
+            & jnp.all(self.memory.last_step == 0)
+        )
 
     def _set_penalties(self) -> None:
         """Their range follows the objective alone, since B and `work` grow with the penalties."""
@@ -117,7 +139,7 @@ class Model:
         damping = jnp.minimum(memory.damping * work / earlier, _FIRST_DAMPING)
         damping = jnp.maximum(memory.damping, damping)
         damping = jnp.where(memory.damping > 0, damping, _FIRST_DAMPING / guess)
-        self.damping = work * jnp.maximum(damping, eps)
+        self.damping = work * jnp.where(self.is_f, self.problem.rounding, jnp.maximum(damping, eps))
 
         force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
         self.curvature = work + force / root
@@ -192,22 +214,28 @@ class Model:
         if blocks.is_direct and isinstance(operators, MatrixFree):
             length = 1 / (largest(operators.bending) + start.damping)
             start = descend(subproblem, start, length, lambda d: _RESIDUAL_SHARE * share(d))
-        turns, forms = usual_turns(len(centre.d)), list(map(pieces_of, blocks.outers))
-        many = min(blocks.size, 4 * len(centre.d)) >= _MANY_KINKS and not blocks.is_direct
-        if not (many and all(forms)) or isinstance(operators, MatrixFree):
+        turns = usual_turns(len(centre.d))
+        if not self.forms:
             return solve(subproblem, start, accuracy, turns)
 
         def pieces(y: Array) -> Leaves:
-            parts = zip(forms, blocks.split(y), blocks.split(penalties), strict=True)
-            return [form(part, penalty) for form, part, penalty in parts if form]
+            parts = zip(self.forms, blocks.split(y), blocks.split(penalties), strict=True)
+            return [form.pieces(part, penalty) for form, part, penalty in parts]
+
+        stiffest = force * eps**-0.5
+        give = jnp.where(blocks.is_constraint & ~blocks.is_on_x, self.row_norms**2 / stiffest, 0)
+        inside = centre.y - merit.outside(blocks, centre.y)
+        conic = Conic([form.cone for form in self.forms], pieces, inside, give)
 
         def attempt(second: Array, it: Iterate) -> Iterate:
             """First from the active set at hand, and then from the path's end."""
             wanted = (second == 1) & ~it.finished
-            again = follow_path(subproblem, pieces, start, self.last_length, wanted)
-            patience = jnp.where(
-                second == 1, turns, _FEW_CHANGES * jnp.any(self.memory.last_step != 0)
+            path = follow_path(
+                subproblem, conic, start.damping, self.last_length, self.curvature, wanted
             )
-            return solve(subproblem, select(wanted, again, it), accuracy, turns, patience)
+            end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
+            known = jnp.any(self.memory.last_step != 0)
+            patience = jnp.where(second == 1, turns, _FEW_CHANGES * known)
+            return solve(subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience)
 
         return fori_loop(0, 2, attempt, start)

@@ -181,8 +181,8 @@ class Sparse(NamedTuple):
         def unfinished(state: tuple[Factor, Array]) -> Array:
             return ~state[0].definite & (state[1] < _SHIFT_GROWTH * WIDEST_ROW**2)
 
-        blank = jnp.zeros((band.blocks, band.width, band.width), values.dtype)
-        start = vary_like((Factor(blank, blank), jnp.zeros((), values.dtype)), values)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(band.factorize, values))
+        start = vary_like((blank, jnp.zeros((), values.dtype)), values)
         factor, shift = while_loop(unfinished, attempt, start)
         return factor, shift <= eps
 
