@@ -63,8 +63,8 @@ def _factorize_blocks(table: Array) -> Factor:
         inverse = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
         return inverse, (inverse, below)
 
-    last, blocks = scan(eliminate, identity, table)
-    return Factor(*blocks, last[-1, -1] > 0)
+    last, (inverses, below) = scan(eliminate, identity, table)
+    return Factor(inverses, below, last[-1, -1] > 0)
 
 
 def _solve_blocks(factor: Factor, rhs: Array) -> Array:

@@ -95,19 +95,9 @@ def search(model: Model, wanted: Array) -> Search:
     def attempt(s: Search) -> Search:
         # Under `vmap` a finished search gets here too, and must not prolong the others'.
         start = s.start._replace(finished=s.finished)
+        found = model.minimize(s.centre, s.penalties, start, roughest)
         if model.forms and model.problem.blocks.constrained:
-            # If the model is f, its constraints may hold outright, and the penalties follow.
-            bold = model.is_f & (s.trials == 0)
-            found = model.minimize(
-                s.centre, jnp.where(bold, model.limits.most, s.penalties), start, roughest
-            )
-            s = s._replace(
-                penalties=jnp.where(
-                    bold, model.limits.covering(s.penalties, found.multipliers), s.penalties
-                )
-            )
-        else:
-            found = model.minimize(s.centre, s.penalties, start, roughest)
+            s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
         damping = jnp.where(s.correcting, s.step.damping, found.damping)
         trial = evaluate(model, s.centre, found, s.penalties, damping, escaping)
         steer, blocked = _steering(model, s, found, trial)

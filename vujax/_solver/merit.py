@@ -97,7 +97,11 @@ class Penalties(NamedTuple):
         return jnp.where(growing, GROWTH * penalties, penalties)
 
     def covering(self, penalties: Array, multipliers: Array) -> Array:
-        return jnp.maximum(penalties, jnp.minimum(MARGIN * self._pulls(multipliers), self.most))
+        """With those raised that a multiplier has passed, as it may on an interior path."""
+        pulls = self._pulls(multipliers)
+        return jnp.where(
+            REACHED * pulls > penalties, jnp.minimum(MARGIN * pulls, self.most), penalties
+        )
 
     def next(self, penalties: Array, multipliers: Array) -> Array:
         """A penalty far above its multiplier shortens the steps along a curved constraint."""

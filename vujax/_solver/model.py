@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import batch_max, cond, fori_loop
-from vujax._jax.pytree import Leaves, select
+from vujax._jax.pytree import select
 from vujax._linalg.arrays import every, largest, norm, probe
 from vujax._linalg.positive_definite import factorize
 from vujax._solver import merit
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 from vujax._solver.state import Memory
-from vujax._subproblem.conic_form import form_of
-from vujax._subproblem.interior import Conic, follow_path
+from vujax._subproblem.conic_form import Conic, many_kinks
+from vujax._subproblem.interior import Guesses, follow_path
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
 from vujax._subproblem.sparse import Sparse
@@ -36,9 +36,8 @@ _OVER_DAMPING = 5
 _BORROWED = 0.01
 # A favoured constraint outweighs the others by more than the units of their rows can be off.
 _FAVOUR = 1e4
-# With this many coupled kinks an interior path beats the active set, unless that is nearly known,
-# as it is if fewer turns than these are cut short.
-_MANY_KINKS, _FEW_CHANGES = 128, 5
+# An active set that is nearly right cuts fewer turns than these short.
+_FEW_CHANGES = 5
 # The largest duality gap, as a share of the predicted decrease.
 ROUGHEST = 0.2
 # Proximal gradient steps judge by the residual, and have no multipliers' gap to spend the rest on.
@@ -59,6 +58,8 @@ class Model:
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
         convex: `operators`, with B made convex where that is needed.
+        forms: Those of the outer functions if their kinks call for an interior path, or none.
+        is_f: Whether this is the first such model, and equals f. Then it needs no damping.
     """
 
     def __init__(self, problem: Problem, point: Point, memory: Memory) -> None:
@@ -84,19 +85,18 @@ class Model:
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
         self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 
-        forms = [form for h in blocks.outers if (form := form_of(h))]
-        many = min(blocks.size, 4 * len(x)) >= _MANY_KINKS and not blocks.is_direct
-        factorises = not isinstance(self.operators, MatrixFree)
-        self.forms = forms if many and factorises and len(forms) == len(blocks.outers) else []
-        self.is_f = self._is_f() if self.forms else jnp.bool(False)
+        self.forms = [] if isinstance(self.operators, MatrixFree) else many_kinks(blocks, len(x))
+        is_new = (memory.checks == 0) & jnp.all(memory.last_step == 0)
+        self.is_f = is_new & self._is_exact() if self.forms else jnp.bool(False)
         self._set_damping()
         self.convex: Operators = self.operators
         if isinstance(self.operators, Dense):
             self.convex = self._convex()
         elif isinstance(self.operators, Sparse):
+            # In float32, stiff kinks round B out of the factor, and only products still show it.
             self.convex = self.operators._replace(trusting=x.dtype == jnp.float64)
 
-    def _is_f(self) -> Array:
+    def _is_exact(self) -> Array:
         """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""
         problem, (x, _, y), lengths = self.problem, self.point, self.scales.lengths
         (d,), none = probe([x]), jnp.zeros_like(y)
@@ -106,12 +106,7 @@ class Model:
         errors = there.y - y - self.operators.push(d), lengths * slope - self.gradient - bend
         terms = jnp.abs(y) + sizes.push(span), self.scales.work + sizes.curve(span)
         exact = every(abs(a) <= problem.rounding * b for a, b in zip(errors, terms, strict=True))
-        return (
-            exact
-            & (d @ bend >= 0)
-            & (self.memory.checks == 0)
-            & jnp.all(self.memory.last_step == 0)
-        )
+        return exact & (d @ bend >= 0)
 
     def _set_penalties(self) -> None:
         """Their range follows the objective alone, since B and `work` grow with the penalties."""
@@ -218,24 +213,26 @@ class Model:
         if not self.forms:
             return solve(subproblem, start, accuracy, turns)
 
-        def pieces(y: Array) -> Leaves:
-            parts = zip(self.forms, blocks.split(y), blocks.split(penalties), strict=True)
-            return [form.pieces(part, penalty) for form, part, penalty in parts]
-
-        stiffest = force * eps**-0.5
-        give = jnp.where(blocks.is_constraint & ~blocks.is_on_x, self.row_norms**2 / stiffest, 0)
-        inside = centre.y - merit.outside(blocks, centre.y)
-        conic = Conic([form.cone for form in self.forms], pieces, inside, give)
+        # Constraints that can surely be met, or met at once, need no search for their penalties.
+        hard = jnp.where(self.is_f, eps**0.35 * self.limits.most, 0)
+        hard = jnp.maximum(penalties, jnp.where(blocks.is_on_x, self.limits.most, hard))
+        conic = Conic.of(blocks, self.forms, hard, centre.y - merit.outside(blocks, centre.y))
+        pulls = jnp.abs(self.row_norms * start.multipliers)
+        guesses = Guesses(self.last_length, jnp.maximum(self.curvature, pulls.mean()), force)
+        convex, last_resort = subproblem, turns
+        if isinstance(operators, Sparse):
+            convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
+            last_resort = _FEW_CHANGES
+        is_known = jnp.any(self.memory.last_step != 0)
 
         def attempt(second: Array, it: Iterate) -> Iterate:
-            """First from the active set at hand, and then from the path's end."""
-            wanted = (second == 1) & ~it.finished
-            path = follow_path(
-                subproblem, conic, start.damping, self.last_length, self.curvature, wanted
-            )
+            """First from the active set at hand. Then on the path, and on from where that fails."""
+            path = follow_path(convex, conic, start.damping, guesses, (second == 1) & ~it.finished)
             end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
-            known = jnp.any(self.memory.last_step != 0)
-            patience = jnp.where(second == 1, turns, _FEW_CHANGES * known)
-            return solve(subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience)
+            patience = jnp.where(second == 1, last_resort, _FEW_CHANGES * is_known)
+            found = solve(
+                subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience
+            )
+            return select(found.finished | (path.imbalance > eps**0.5), found, end)
 
         return fori_loop(0, 2, attempt, start)

@@ -2,7 +2,7 @@
 
 A column of pieces v has the value max wᵀv over weights w in a cone with eᵀw = 1, and the slacks
 t e − v lie in the same cone. For a maximum that is the orthant, and e is all ones. For a norm it is
-the second-order cone, and e picks the first row. On the central path, w ∘ slacks is a multiple of e.
+the second-order cone, and e picks the first row. The central path has w ∘ slacks = μ e.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -54,6 +54,12 @@ class Maxima:
         weights = jnp.where(present, 1 / slacks, 0)
         miss = jnp.where(present, (room - blur) + (values - inside), 0)
         return Pair(weights / _total(weights), slacks, miss)
+
+    @staticmethod
+    def mended(at: Pair, values: Array, noise: Array) -> Pair:
+        """Count as missed what rounding has cost the slacks while they were large."""
+        drift = _centred(jnp.where(at.weights > 0, at.slacks + values - at.miss, 0), at.weights)
+        return at._replace(miss=at.miss + jnp.where(jnp.abs(drift) > noise, drift, 0))
 
     def slope(self, rise: Array) -> Array:
         """The change in the weights when the pieces rise."""
@@ -113,6 +119,10 @@ class Norms:
         top = blur / 2 + jnp.hypot(blur / 2, _length(values))
         slacks = jnp.concatenate([top, -values[1:]])
         return Pair(_mirror(slacks) / top, slacks, jnp.zeros_like(values))
+
+    @staticmethod
+    def mended(at: Pair, values: Array, noise: Array) -> Pair:
+        return at
 
     def _along(self, rise: Array) -> Array:
         return 2 * _total(self.middle[1:] * rise[1:]) / (1 + 2 * _length(self.middle) ** 2)

@@ -134,6 +134,16 @@ class Sparse(NamedTuple):
             self.structure,
         )
 
+    def convexified(self, margin: Array) -> "Sparse":
+        """If B plus `margin` is indefinite, with B's diagonal raised until it dominates."""
+        band, hessian = self.structure.band, self.hessian
+        definite = band.factorize(self._band(jnp.zeros_like, margin)).definite
+        on_diagonal = hessian.rows == hessian.columns
+        signed = hessian.map(lambda a: jnp.where(on_diagonal, -a, jnp.abs(a)))
+        lack = jnp.maximum(signed.push(jnp.ones(band.size, margin.dtype)), 0)
+        extra = jnp.where(definite, 0, lack)
+        return self._replace(curve=lambda d: self.curve(d) + extra * d)
+
     def curvatures(self) -> Array:
         rows, columns, values, _ = self.hessian
         (places,) = np.nonzero(rows == columns)
