@@ -12,14 +12,24 @@ from jax import Array
 
 from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.status import Status, first_failure
-from vujax._jax.control import batch_max, cond
-from vujax._linalg.arrays import all_finite, count, divide, join, largest, norm, probe, split
+from vujax._jax.control import batch_max, cond, fori_loop
+from vujax._linalg.arrays import (
+    all_finite,
+    count,
+    divide,
+    epsilon,
+    join,
+    largest,
+    norm,
+    probe,
+    split,
+)
 from vujax._linalg.connected import Connected
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
 from vujax._solver.problem import Frozen, Point, Problem, linearize
 from vujax._solver.scaling import Scales, Sizes
-from vujax._subproblem.operators import Dense, MatrixFree, Operators, prefers_dense
+from vujax._subproblem.operators import Dense, Linear, MatrixFree, Operators, prefers_dense
 
 # No fall below this share of the terms of f is worth having.
 _WORTHWHILE = 1e-9
@@ -72,6 +82,31 @@ def tolerances(
     """For each entry of Φ, how near a kink or a constraint counts as on it."""
     moves = operators.absolute().push(tol * jnp.abs(point.x) + problem.rounding * typical)
     return jnp.where(point.y > -problem.blocks.huge, tol * jnp.abs(point.y) + moves + noise.y, 0)
+
+
+def _newton(
+    operators: Operators, slope: Linear, shift: Array, residual: Array, worthwhile: Array
+) -> tuple[Array, Array]:
+    """Newton's step, and a bound on the fall that it leaves out. Infinite if there is no step."""
+    solve, tol = operators.factorize(slope, shift), epsilon(shift.dtype) ** 0.25
+    if isinstance(operators, Dense):
+        d, definite, _ = solve(-residual, tol)
+        return d, jnp.where(definite, 0, jnp.inf).astype(d.dtype)
+
+    def bound(left: Array) -> Array:
+        return left @ (left / shift)
+
+    def refine(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Where f is flat, iterations only chase rounding. So a rough solve gets its chance."""
+        (d, left, _), is_small = state, bound(state[1]) <= worthwhile / 4
+        step = solve(jnp.where(is_small, 0, -left), jnp.where(i == 0, 0.5, tol).astype(d.dtype))
+        d += step.solution
+        left = residual + operators.curve(d) + shift * d + operators.pull(slope(operators.push(d)))
+        unsolved = jnp.where(is_small | (step.unsolved > tol**2), bound(left), 0) + abs(left @ d)
+        return d, left, jnp.where(step.definite & (state[2] < jnp.inf), unsolved, jnp.inf)
+
+    d, _, unsolved = fori_loop(0, 2, refine, (0 * residual, residual, 0 * worthwhile))
+    return d, unsolved
 
 
 class _Examined:
@@ -158,13 +193,12 @@ class _Examined:
         slopes = accuracy(problem, self.tol) * self.forces + UNITS * problem.eps * self.scales.work
         flat = divide(slopes**2, worthwhile)
         shift = flat + problem.eps * self.scales.work - 2 * least_curvature
-        step = operators.factorize(springs.slope(1.0, 0.0), shift)(
-            -self.residual, problem.eps**0.25
-        )
+        slope = springs.slope(1.0, 0.0)
+        d, unsolved = _newton(operators, slope, shift, self.residual, worthwhile)
         # The springs take up any slope across the kinks, but the multipliers might not.
-        held = operators.pull(springs.constants * springs.firm(operators.push(step.solution)))
-        fall = gap - self.residual @ step.solution + held @ held / self.force
-        return jnp.where(step.definite, fall, jnp.inf)
+        held = operators.pull(springs.constants * springs.firm(operators.push(d)))
+        fall = gap - self.residual @ d + held @ held / self.force
+        return jnp.where(unsolved < jnp.inf, fall + unsolved, jnp.inf)
 
     def trusts_curvature(self) -> Array:
         """Curvature that blows up at zero, as entropy's does, holds over no step longer than x."""

@@ -68,7 +68,8 @@ class Springs:
     def is_strict(self, softening: Array) -> Array:
         """Whether the firm springs outweigh weak negative ones on all kinks, and `softening`."""
         slope, (anywhere,) = self.slope(1.0, -(self.stiffness**-0.5)), probe([softening])
-        return self.operators.factorize(slope, -softening)(anywhere, self.eps**0.25).definite
+        found = self.operators.factorize(slope, -softening)(anywhere, self.eps**0.25)
+        return found.definite & (found.unsolved <= self.eps**0.5)
 
     def negative(self, work: Array, like: Array, wanted: Array) -> Negative:
         def search() -> tuple[Array, Array]:

@@ -97,11 +97,10 @@ class Penalties(NamedTuple):
         return jnp.where(growing, GROWTH * penalties, penalties)
 
     def covering(self, penalties: Array, multipliers: Array) -> Array:
-        """With those raised that a multiplier has passed, as it may on an interior path."""
+        """Raised above the multipliers if one has passed them, as it may on an interior path."""
         pulls = self._pulls(multipliers)
-        return jnp.where(
-            REACHED * pulls > penalties, jnp.minimum(MARGIN * pulls, self.most), penalties
-        )
+        needed = jnp.clip(MARGIN * pulls, penalties, jnp.maximum(penalties, self.most))
+        return jnp.where(jnp.any(REACHED * pulls > penalties), needed, penalties)
 
     def next(self, penalties: Array, multipliers: Array) -> Array:
         """A penalty far above its multiplier shortens the steps along a curved constraint."""

@@ -19,7 +19,7 @@ from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import Conic, many_kinks
-from vujax._subproblem.interior import Guesses, follow_path
+from vujax._subproblem.interior import Guesses, Interior
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
 from vujax._subproblem.sparse import Sparse
@@ -86,15 +86,17 @@ class Model:
         self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 
         self.forms = [] if isinstance(self.operators, MatrixFree) else many_kinks(blocks, len(x))
-        is_new = (memory.checks == 0) & jnp.all(memory.last_step == 0)
-        self.is_f = is_new & self._is_exact() if self.forms else jnp.bool(False)
+        self.is_first = (memory.checks == 0) & jnp.all(memory.last_step == 0)
+        self.is_f = self.is_first & self._is_exact() if self.forms else jnp.bool(False)
         self._set_damping()
         self.convex: Operators = self.operators
         if isinstance(self.operators, Dense):
             self.convex = self._convex()
         elif isinstance(self.operators, Sparse):
-            # In float32, stiff kinks round B out of the factor, and only products still show it.
-            self.convex = self.operators._replace(trusting=x.dtype == jnp.float64)
+            # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
+            self.convex = self.operators._replace(
+                trusting=x.dtype == jnp.float64 and not blocks.constrained
+            )
 
     def _is_exact(self) -> Array:
         """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""
@@ -134,7 +136,7 @@ class Model:
         damping = jnp.minimum(memory.damping * work / earlier, _FIRST_DAMPING)
         damping = jnp.maximum(memory.damping, damping)
         damping = jnp.where(memory.damping > 0, damping, _FIRST_DAMPING / guess)
-        self.damping = work * jnp.where(self.is_f, self.problem.rounding, jnp.maximum(damping, eps))
+        self.damping = work * jnp.where(self.is_f, eps / guess, jnp.maximum(damping, eps))
 
         force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
         self.curvature = work + force / root
@@ -223,13 +225,13 @@ class Model:
         if isinstance(operators, Sparse):
             convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
             last_resort = _FEW_CHANGES
-        is_known = jnp.any(self.memory.last_step != 0)
+        interior = Interior(convex, conic, start.damping, guesses)
 
         def attempt(second: Array, it: Iterate) -> Iterate:
             """First from the active set at hand. Then on the path, and on from where that fails."""
-            path = follow_path(convex, conic, start.damping, guesses, (second == 1) & ~it.finished)
+            path = interior.follow((second == 1) & ~it.finished)
             end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
-            patience = jnp.where(second == 1, last_resort, _FEW_CHANGES * is_known)
+            patience = jnp.where(second == 1, last_resort, _FEW_CHANGES * ~self.is_first)
             found = solve(
                 subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience
             )

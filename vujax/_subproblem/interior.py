@@ -20,6 +20,9 @@ from vujax._subproblem.newton import Subproblem
 
 _MAX_TURNS = 60  # three times what is usual
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step takes
+# A start that is this much too smooth costs a turn. One that is too sharp costs dozens.
+_AMPLE = 1 / (1 - _TO_BOUNDARY)
+_CG_TOL = 1e-4  # twice the digits that a turn can gain
 _FAST = 1 / 16  # the share of the gap that a fast turn leaves
 _ENOUGH = 1e-10  # as a share of the step's terms, this gap is a tenth of what a certificate allows
 _WELL_BELOW = 1 / 256  # the bound on rounding adds up thousands of errors, which mostly cancel
@@ -35,9 +38,10 @@ class Path(NamedTuple):
     d: Array
     multipliers: Array
     pairs: list[Pair]
+    residual: Array  # the gradient of the Lagrangian
     imbalance: Array  # the share of the first residuals that is left
     gap: Array
-    arrived: Array
+    arrived: Array  # whether d is as good as the solver needs it
     finished: Array
     turns: Array
 
@@ -46,89 +50,123 @@ def _gap(pairs: list[Pair]) -> Array:
     return add(*(dot(pair.weights, pair.slacks) for pair in pairs))
 
 
-def follow_path(
-    problem: Subproblem, conic: Conic, damping: Array, guesses: Guesses, wanted: Array
-) -> Path:
-    operators, dtype, eps = problem.operators, damping.dtype, epsilon(damping.dtype)
-    values, spread = jax.linearize(conic.pieces, problem.y)
-    sizes = [jnp.abs(a) for a in spread(problem.row_norms)]
-    # An equation would be infinitely stiff, and round all else out of Newton's matrix. So it gives
-    # way as its multiplier changes, which the next turn mends: the proximal method of multipliers.
-    stiffest = jnp.maximum(guesses.greatest_force * eps**-0.5, conic.holds * problem.row_norms)
-    gives = [
-        a**2 for a in spread(jnp.where(conic.holds > 0, problem.row_norms / jnp.sqrt(stiffest), 0))
-    ]
+def _moved(pairs: list[Pair], steps: list[Pair], length: Array) -> list[Pair]:
+    return jax.tree.map(lambda a, b: a + length * b, pairs, steps)
 
-    def cones_at(pairs: list[Pair]) -> list[Cone]:
-        return [
-            kind(pair, give) for kind, pair, give in zip(conic.cones, pairs, gives, strict=True)
+
+class Interior:
+    """The path of one problem, whose B must be convex."""
+
+    def __init__(self, problem: Subproblem, conic: Conic, damping: Array, guesses: Guesses) -> None:
+        self.problem, self.conic, self.damping, self.guesses = problem, conic, damping, guesses
+        self.values, self.spread = jax.linearize(conic.pieces, problem.y)
+        self.sizes = [jnp.abs(a) for a in self.spread(problem.row_norms)]
+        self.eps = epsilon(damping.dtype)
+        # An equation would be infinitely stiff, and round all else out of Newton's matrix. So it
+        # gives way as its multiplier changes, which the next turn mends: a proximal method.
+        stiffest = jnp.maximum(
+            guesses.greatest_force / self.eps**0.5, conic.holds * problem.row_norms
+        )
+        softness = jnp.where(conic.holds > 0, problem.row_norms / jnp.sqrt(stiffest), 0)
+        self.gives = [a**2 for a in self.spread(softness)]
+
+    def follow(self, wanted: Array) -> Path:
+        """At first, a kink is smoothed over the distance that a step may move it."""
+        conic, (length, force, _) = self.conic, self.guesses
+        parts = zip(conic.cones, self.values, conic.pieces(conic.inside), self.sizes, strict=True)
+        blur = _AMPLE * length * force
+        pairs = [
+            cone.start(value, inside, length * size, blur) for cone, value, inside, size in parts
         ]
+        d, multipliers = (
+            jnp.zeros_like(self.problem.gradient),
+            self._gather([a.weights for a in pairs]),
+        )
+        first = Path(
+            d=d,
+            multipliers=multipliers,
+            pairs=pairs,
+            residual=self._residual(d, multipliers),
+            imbalance=jnp.ones_like(length),
+            gap=_gap(pairs),
+            arrived=jnp.bool(False),
+            finished=~wanted,
+            turns=jnp.int32(0),
+        )
+        return while_loop(lambda path: ~path.finished, self._turn, first)
 
-    def gather(weights: Leaves) -> Array:
-        return jax.linear_transpose(spread, problem.y)(vary_like(weights, problem.y))[0]
+    def _gather(self, weights: Leaves) -> Array:
+        y = self.problem.y
+        return jax.linear_transpose(self.spread, y)(vary_like(weights, y))[0]
 
-    def turn(path: Path) -> Path:
-        cones = cones_at(path.pairs)
+    def _cones(self, pairs: list[Pair]) -> list[Cone]:
+        parts = zip(self.conic.cones, pairs, self.gives, strict=True)
+        return [cone(pair, give) for cone, pair, give in parts]
+
+    def _residual(self, d: Array, multipliers: Array) -> Array:
+        operators = self.problem.operators
+        return (
+            self.problem.gradient
+            + operators.curve(d)
+            + self.damping * d
+            + operators.pull(multipliers)
+        )
+
+    def _step(self, path: Path) -> tuple[Array, list[Pair], Array]:
+        """The corrected step in d and in the cones, and its length."""
+        operators, cones = self.problem.operators, self._cones(path.pairs)
 
         def response(rises: Leaves) -> Array:
-            return gather([cone.slope(rise) for cone, rise in zip(cones, rises, strict=True)])
+            return self._gather([cone.slope(a) for cone, a in zip(cones, rises, strict=True)])
 
-        solve = operators.factorize(lambda change: response(spread(change)), damping)
-        smooth = problem.gradient + operators.curve(path.d) + damping * path.d
+        solve = operators.factorize(lambda change: response(self.spread(change)), self.damping)
 
         def newton(lifts: Leaves, share: float) -> tuple[Array, list[Pair], Array]:
-            """The step, and its length: whole, or this share of the way to the boundary."""
             base = response([a + pair.miss for a, pair in zip(lifts, path.pairs, strict=True)])
-            d = solve(-smooth - operators.pull(path.multipliers + base), eps).solution
-            rises = spread(operators.push(d))
+            d = solve(-path.residual - operators.pull(base), _CG_TOL).solution
+            rises = self.spread(operators.push(d))
             steps = [cone.step(*a) for cone, *a in zip(cones, lifts, rises, strict=True)]
             overshoot = largest([cone.overshoot(a) for cone, a in zip(cones, steps, strict=True)])
             return d, steps, jnp.minimum(1, share / overshoot)
 
-        def moved(steps: list[Pair], length: Array) -> list[Pair]:
-            return jax.tree.map(lambda a, b: a + length * b, path.pairs, steps)
-
         _, predictor, reach = newton([-pair.slacks for pair in path.pairs], 1.0)
-        mean = path.gap / add(*(cone.degree for cone in cones)).astype(dtype)
-        target = jnp.minimum(_gap(moved(predictor, reach)) / path.gap, 1) ** 3 * mean
+        mean = path.gap / add(*(cone.degree for cone in cones)).astype(path.gap.dtype)
+        target = jnp.minimum(_gap(_moved(path.pairs, predictor, reach)) / path.gap, 1) ** 3 * mean
         lifts = [cone.lift(target, step) for cone, step in zip(cones, predictor, strict=True)]
-        change, steps, taken = newton(lifts, _TO_BOUNDARY)
-        d = path.d + taken * change
-        multipliers = path.multipliers + taken * gather([step.weights for step in steps])
-        image, pairs = operators.push(d), []
-        for kind, pair, value, rise, size in zip(
-            conic.cones, moved(steps, taken), values, spread(image), sizes, strict=True
-        ):
-            pairs.append(
-                kind.mended(pair, value + rise, 4 * eps * (jnp.abs(value) + largest(d) * size))
-            )
+        return newton(lifts, _TO_BOUNDARY)
 
-        pulls, gap, imbalance = jnp.abs(multipliers), _gap(pairs), (1 - taken) * path.imbalance
+    def _turn(self, path: Path) -> Path:
+        problem, eps, (change, steps, length) = self.problem, self.eps, self._step(path)
+        d = path.d + length * change
+        multipliers = path.multipliers + length * self._gather([step.weights for step in steps])
+        image, residual = problem.operators.push(d), self._residual(d, multipliers)
+        values = add(self.values, self.spread(image))
+        noises = [
+            4 * eps * (abs(a) + largest(d) * b)
+            for a, b in zip(self.values, self.sizes, strict=True)
+        ]
+        parts = zip(
+            self.conic.cones, _moved(path.pairs, steps, length), values, noises, strict=True
+        )
+        pairs = [cone.mended(pair, value, noise) for cone, pair, value, noise in parts]
+
+        pulls, gap, imbalance = jnp.abs(multipliers), _gap(pairs), (1 - length) * path.imbalance
         stake = pulls @ jnp.abs(image) + jnp.abs(problem.gradient @ d)
         rounding = pulls @ (problem.y_noise + eps * jnp.abs(problem.y))
-        left = add(gap, *(cone.unsettled() for cone in cones_at(pairs)))
+        left = add(gap, *(cone.unsettled() for cone in self._cones(pairs)))
         arrived = (left <= max(eps, _ENOUGH) * stake + rounding) & (imbalance <= eps**0.5)
         # While the turns gain digits fast, a few more reach the kinks to rounding.
         share = jnp.where(gap < _FAST * path.gap, eps, max(eps, _ENOUGH))
         sharp = left <= share * stake + _WELL_BELOW * rounding
         finished = (arrived & sharp) | (gap <= eps * left) | (path.turns + 1 >= _MAX_TURNS)
-        new = Path(d, multipliers, pairs, imbalance, gap, arrived, finished, path.turns + 1)
-        sound = all_finite((left, stake, rounding)) & (taken > eps**0.5)
-        return select(sound, new, path._replace(finished=jnp.bool(True)))
+        new = Path(
+            d, multipliers, pairs, residual, imbalance, gap, arrived, finished, path.turns + 1
+        )
 
-    # At first, a kink is smoothed over the distance that a step may move it.
-    moves = [guesses.length * size for size in sizes]
-    parts = zip(conic.cones, values, conic.pieces(conic.inside), moves, strict=True)
-    blur = guesses.length * guesses.force
-    pairs = [kind.start(value, inside, move, blur) for kind, value, inside, move in parts]
-    first = Path(
-        d=jnp.zeros_like(problem.gradient),
-        multipliers=gather([pair.weights for pair in pairs]),
-        pairs=pairs,
-        imbalance=jnp.ones_like(damping),
-        gap=_gap(pairs),
-        arrived=jnp.bool(False),
-        finished=~wanted,
-        turns=jnp.int32(0),
-    )
-    return while_loop(lambda path: ~path.finished, turn, first)
+        # But where the multipliers are not unique, such turns may magnify the rounding in them.
+        balanced = jnp.maximum(
+            largest(path.residual), eps**0.7 * largest(problem.row_norms * pulls)
+        )
+        sound = all_finite((left, stake, rounding)) & (length > eps**0.5)
+        sound &= ~path.arrived | (arrived & (largest(residual) <= 2 * balanced))
+        return select(sound, new, path._replace(finished=jnp.bool(True)))

@@ -211,15 +211,18 @@ class Sparse(NamedTuple):
             found = conjugate_gradients(
                 product, rhs, tol, lambda r: band.solve(factor, r), _MAX_STEPS
             )
-            solved = found.unsolved <= jnp.maximum(tol**2, epsilon(rhs.dtype) ** 0.5)
-            return found._replace(definite=found.definite & solved & (definite | (not is_whole)))
+            return found._replace(definite=found.definite & (definite | (not is_whole)))
 
         return solve
 
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
         """The least shift that has a factor makes the most negative curvature stand out."""
         (anywhere,) = probe([self.curvatures()])
-        tol = epsilon(anywhere.dtype) ** 0.5
-        found = self.factorize(slope, tol * jnp.mean(self.curvatures()))(anywhere, tol)
+        band, tol = self.structure.band, epsilon(anywhere.dtype) ** 0.5
+        margin = tol * jnp.mean(self.curvatures()) + jnp.finfo(anywhere.dtype).tiny
+        factor, definite = self._shifted(self._band(slope, margin))
+        rhs = jnp.where(definite & self.structure.is_whole, 0, anywhere)
+        product = self._product(slope, margin)
+        found = conjugate_gradients(product, rhs, tol, lambda r: band.solve(factor, r), _MAX_STEPS)
         unit = divide(found.solution, jnp.linalg.norm(found.solution))
         return jnp.minimum(unit @ self._product(slope, 0.0)(unit), 0), unit
