@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.sparse import BCOO
 from scipy import sparse
 
 from vujax._jax.sparsity import is_wide, patterns
@@ -11,6 +12,7 @@ from vujax._linalg.banded import Band
 
 RNG = np.random.default_rng(0)
 PLACES, STAGE = RNG.integers(0, 120, 50), RNG.normal(size=(3, 4)) * [1, 0, 1, 1]
+EDGES = BCOO.fromdense(RNG.normal(size=(30, 120)) * (RNG.random((30, 120)) < 0.03), nse=150)
 EXACT = [
     lambda x: jnp.sin(jnp.diff(x.reshape(10, 12), 2, 1)).T[::-1],
     lambda x: jnp.pad(x, 2, constant_values=1)[1:] * jnp.roll(jnp.append(x, x[:3]), 5),
@@ -20,6 +22,10 @@ EXACT = [
     lambda x: jnp.einsum("bi,bij->bj", x[:20].reshape(10, 2), x[20:80].reshape(10, 2, 3)),
     lambda x: jnp.linalg.norm(x.reshape(2, 60), axis=0),
     lambda x: jax.grad(lambda x: jnp.sum(jnp.cosh(x[PLACES] - x[10:60])))(x),
+    lambda x: jnp.convolve(x, np.array([1.0, 0, -2, 1]), "same"),
+    lambda x: jax.scipy.signal.convolve2d(x.reshape(10, 12), STAGE, "valid"),
+    lambda x: jax.grad(lambda x: jnp.sum(jnp.convolve(x, np.ones(3)) ** 4))(x),
+    lambda x: jnp.append(EDGES @ x, EDGES.T @ x[:60].reshape(30, 2)),
 ]
 
 
@@ -36,12 +42,15 @@ def test_long_sums_and_unknown_operations_are_wide():
     assert [is_wide(a).tolist() for a in found] == [[False, False, True], [True] * 3]
 
 
-def test_a_shuffled_band_is_found_and_solved():
+@pytest.mark.parametrize("reach", [4, 20], ids=["by rows", "by blocks"])
+def test_a_shuffled_band_is_found_and_solved(reach):
     order = RNG.permutation(150)
-    matrix = np.eye(150) + sum(np.diag(RNG.normal(size=150 - k), k) for k in (1, 4)) / 4
+    matrix = (
+        np.eye(150) + sum(np.diag(RNG.normal(size=150 - k), k) for k in range(1, reach + 1)) / 8
+    )
     matrix, rhs = (matrix @ matrix.T)[order][:, order], RNG.normal(size=150)
     band = Band(sparse.csr_array(matrix != 0))
-    assert band.width == 16
+    assert band.width == reach
     colours = band.colours()
     assert all(len(set(colours[row != 0])) == np.count_nonzero(row) for row in matrix)
     values = jnp.asarray(matrix[band.rows, band.columns])

@@ -44,3 +44,60 @@ def test_it_leaves_a_saddle_and_lowers_for_accelerators():
     solve = jax.jit(lambda x: vu.minimize(f, x).x)
     text = solve.trace(s.x).lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "callback" not in text and "200x200" not in text
+
+
+def test_an_image_under_isotropic_total_variation_takes_one_step():
+    """The last differences are x − x, and the pixels have bounds."""
+    y = np.kron(np.eye(2), np.ones((8, 8))) + 0.2 * np.random.default_rng(0).normal(size=(16, 16))
+
+    def loss(x):
+        down, right = jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, append=x[:, -1:])
+        return jnp.sum((x - y) ** 2) + 0.3 * jnp.hypot(down, right).sum()
+
+    s = vu.minimize(vu.trace(loss) + vu.InBox(0.1, 1.0), y).check()
+    x = cp.Variable(y.shape)
+    variation = cp.tv(x) + cp.tv(x[-1]) + cp.tv(x[:, -1])
+    conic = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + 0.3 * variation), [x >= 0.1, x <= 1])
+    np.testing.assert_allclose(s.value, conic.solve("CLARABEL"), rtol=1e-7)
+    np.testing.assert_allclose(s.x, x.value, atol=1e-4)
+    assert s.steps == 1 and np.all(s.x[x.value < 0.1 + 1e-7] == 0.1)
+
+
+def test_a_trend_filter_in_float32_is_as_good_as_its_rounded_minimiser():
+    y = np.float32(7 + np.cumsum(0.01 * np.random.default_rng(0).normal(size=2000)))
+
+    def loss(x, y=y):
+        return ((x - y) ** 2).sum() / 2 + 50 * abs(jnp.diff(x, 2)).sum()
+
+    s, x = vu.minimize(vu.trace(loss), y).check(), cp.Variable(2000)
+    cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 50 * cp.norm1(cp.diff(x, 2)))).solve()
+    assert loss(np.float64(s.x)) <= 1.005 * loss(np.float64(np.float32(x.value)))
+    np.testing.assert_allclose(s.x, x.value, atol=2e-3)
+
+
+def test_least_fuel_with_and_without_drag_and_out_of_reach():
+    """Without drag, full thrust for a time t at each end covers t (10 − t), on 2 t of fuel."""
+    steps, h = 250, 10 / 250
+
+    def dynamics(z, goal, drag):
+        place, speed, thrust = z
+        moves = jnp.diff(place) - h * (speed[1:] + speed[:-1]) / 2
+        pushes = jnp.diff(speed) - h * (thrust - drag * speed[:-1] ** 3)
+        return jnp.concatenate([moves, pushes, speed[::steps], place[:1], place[-1:] - goal])
+
+    f = vu.compose(vu.EqualsZero(), dynamics)
+    f += vu.compose(h * vu.L1Norm() + vu.InBox(-1.0, 1.0), lambda z, *_: z[2])
+    start = np.zeros(steps + 1), np.zeros(steps + 1), np.zeros(steps)
+    s = vu.minimize(f, start, 16.0, 0.0).check()
+    np.testing.assert_allclose(s.value, 4, rtol=1e-9)
+    assert s.steps <= 2 and np.count_nonzero(s.x[2]) == 100
+    assert vu.minimize(f, start, 26.0, 0.0).status == vu.Status.INFEASIBLE
+
+    # An independent solver finds no gain in the linearised problem, within a small box.
+    s = vu.minimize(f, start, 16.0, 0.01).check()
+    jacobian = np.hstack(jax.jacfwd(dynamics)(s.x, 16.0, 0.01))
+    d = cp.Variable(jacobian.shape[1])
+    thrust = np.asarray(s.x[2]) + d[-steps:]
+    constraints = [jacobian @ d == 0, cp.abs(thrust) <= 1, cp.abs(d) <= 1e-3]
+    least = cp.Problem(cp.Minimize(h * cp.norm1(thrust)), constraints).solve("CLARABEL")
+    assert s.value <= least + 1e-7 and np.abs(dynamics(s.x, 16.0, 0.01)).max() < 1e-10

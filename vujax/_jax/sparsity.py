@@ -132,6 +132,10 @@ def _through(eqn: Any, operands: Sequence) -> Sequence[Pattern]:
         found = [_sum_into(_places(kept, shapes[0]), math.prod(shape), filled[0])]
     elif op == "dot_general":
         found = [_product(eqn, operands, shapes)]
+    elif op == "conv_general_dilated":
+        found = _convolved(eqn, operands, shapes)
+    elif op == "bcoo_dot_general":
+        found = _sparse_product(eqn, operands, shapes)
     elif op in _MOVING:
         found = _moved(eqn, operands, filled[: _MOVING[op]], shapes)
     elif op in ("scatter-add", "scatter") and (indices := operands[1]()) is not None:
@@ -192,3 +196,37 @@ def _product(eqn: Any, operands: Sequence, shapes: list) -> Pattern:
         found = _sum_into(_places((batch * free, 1), (batch * free, length)), batch * free, pattern)
         places = _places((batch, free, 1), (batch, free, others)).reshape(batch, free, others)
     return found[(places.swapaxes(1, 2) if side else places).ravel()].astype(bool)
+
+
+def _convolved(eqn: Any, operands: Sequence, shapes: list) -> list[Pattern] | None:
+    """With one entry of its kernel alone, a convolution only moves entries."""
+    side = int(sparse.issparse(operands[1]))
+    pattern, kernel, size = operands[side], operands[1 - side](), math.prod(shapes[1 - side])
+    entries = np.arange(size) if kernel is None else np.flatnonzero(kernel)
+    if (
+        len(entries)
+        > WIDEST_ROW * eqn.outvars[0].aval.shape[eqn.params["dimension_numbers"].out_spec[1]]
+    ):
+        return None
+    numbers = np.arange(1, pattern.shape[0] + 1, dtype=np.float32).reshape(shapes[side])
+    rows = sparse.vstack([_unrelated(pattern.shape[1], 1), pattern], "csr")
+    found = _unrelated(pattern.shape[1], eqn.outvars[0].aval.size)
+    for entry in entries:
+        alone = np.float32(np.arange(size) == entry).reshape(shapes[1 - side])
+        pair = (alone, numbers) if side else (numbers, alone)
+        (moved,) = _bind(eqn, pair, preferred_element_type=None)
+        found += rows[np.rint(np.ravel(moved)).astype(int)]
+    return [_capped(found)]
+
+
+def _sparse_product(eqn: Any, operands: Sequence, shapes: list) -> list[Pattern] | None:
+    """A `BCOO` matrix, or its transpose, times a vector or a matrix."""
+    (summed, other), shared = eqn.params["dimension_numbers"]
+    shape, indices = eqn.params["lhs_spinfo"].shape, operands[1]()
+    is_plain = len(shape) == 2 and shapes[1][1:] == (2,) and not shared[0] and tuple(other) == (0,)
+    if not (is_plain and sparse.issparse(operands[2])) or indices is None:
+        return None
+    places = np.asarray(indices)[np.all(np.asarray(indices) < shape, 1)]  # the rest is padding
+    matrix = Pattern((np.ones(len(places), bool), tuple(places.T)), shape)
+    columns = sparse.eye_array(math.prod(shapes[2][1:]), dtype=bool)
+    return [_capped(sparse.kron(matrix if summed[0] else matrix.T, columns, "csr") @ operands[2])]

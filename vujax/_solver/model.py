@@ -106,7 +106,9 @@ class Model:
         sizes, bend = self.operators.absolute(), self.operators.curve(d)
         span = 1 + jnp.abs(x) / lengths
         errors = there.y - y - self.operators.push(d), lengths * slope - self.gradient - bend
-        terms = jnp.abs(y) + sizes.push(span), self.scales.work + sizes.curve(span)
+        # A row that cancels, as x − x does, keeps the rounding of an ordinary one.
+        ordinary = jnp.abs(y) + self.row_norms.mean(), self.scales.work
+        terms = ordinary[0] + sizes.push(span), ordinary[1] + sizes.curve(span)
         exact = every(abs(a) <= problem.rounding * b for a, b in zip(errors, terms, strict=True))
         return exact & (d @ bend >= 0)
 

@@ -157,7 +157,7 @@ class Interior:
         arrived = (left <= max(eps, _ENOUGH) * stake + rounding) & (imbalance <= eps**0.5)
         # While the turns gain digits fast, a few more reach the kinks to rounding.
         share = jnp.where(gap < _FAST * path.gap, eps, max(eps, _ENOUGH))
-        sharp = left <= share * stake + _WELL_BELOW * rounding
+        sharp = gap <= share * stake + _WELL_BELOW * rounding
         finished = (arrived & sharp) | (gap <= eps * left) | (path.turns + 1 >= _MAX_TURNS)
         new = Path(
             d, multipliers, pairs, residual, imbalance, gap, arrived, finished, path.turns + 1
