@@ -70,7 +70,8 @@ def test_a_trend_filter_in_float32_is_as_good_as_its_rounded_minimiser():
         return ((x - y) ** 2).sum() / 2 + 50 * abs(jnp.diff(x, 2)).sum()
 
     s, x = vu.minimize(vu.trace(loss), y).check(), cp.Variable(2000)
-    cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 50 * cp.norm1(cp.diff(x, 2)))).solve()
+    conic = cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + 50 * cp.norm1(cp.diff(x, 2))))
+    conic.solve("CLARABEL")
     assert loss(np.float64(s.x)) <= 1.005 * loss(np.float64(np.float32(x.value)))
     np.testing.assert_allclose(s.x, x.value, atol=2e-3)
 

@@ -2,6 +2,9 @@
 
 Under `shard_map`, `jax.lax` wants a carry to start out varying as the body leaves it, and branches
 to vary alike. These functions take the arguments of their namesakes, and see to that.
+
+A large loop's condition should read two entries of the carry, such as a flag and a count. With one,
+XLA takes that for a counter and copies the body many times over to prove it.
 """
 
 from collections.abc import Callable

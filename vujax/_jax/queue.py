@@ -76,5 +76,7 @@ def _take_turns(
         places = called + jnp.cumsum(leaving, dtype=jnp.int32)
         return states, jnp.where(leaving, queue[places - 1], seated), places[-1]
 
-    first = states, queue[:seats], jnp.int32(seats)
-    return jax.lax.while_loop(lambda carry: carry[1].min() < size, advance, first)[0]
+    def is_busy(carry: tuple[T, Array, Array]) -> Array:
+        return (carry[1].min() < size) & (carry[2] < size + seats)
+
+    return jax.lax.while_loop(is_busy, advance, (states, queue[:seats], jnp.int32(seats)))[0]

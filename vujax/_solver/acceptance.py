@@ -142,7 +142,7 @@ def search(model: Model, wanted: Array) -> Search:
             correcting=correct,
             accepted=accepted,
             reweigh=reweigh,
-            finished=accepted | last | exhausted | reweigh,
+            finished=accepted | exhausted | reweigh,
             trials=s.trials + 1,
             rejections=rejections,
         )
@@ -152,4 +152,4 @@ def search(model: Model, wanted: Array) -> Search:
     stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero)
     start = model.start(damping, multipliers, model.stiffness)
     first = Search(stay, at_x(no), start, model.penalties, no, no, no, ~wanted, none, none)
-    return while_loop(lambda s: ~s.finished, attempt, first)
+    return while_loop(lambda s: ~s.finished & (s.trials < _MAX_TRIALS), attempt, first)

@@ -36,21 +36,22 @@ def _solve(
     """Step until x rests, and go on for as long as the certificate gives a reason to."""
     advance = functools.partial(step, problem, tol, max_steps, progress)
 
-    def is_unfinished(both: tuple[State, Certificate]) -> Array:
-        return both[0].phase != Phase.FINISHED
+    def is_unfinished(state: State) -> Array:
+        return (state.phase != Phase.FINISHED) & (state.steps <= max_steps)
 
-    def awaits_verdict(both: tuple[State, Certificate]) -> Array:
-        return is_unfinished(both) & (both[0].phase != Phase.STEPPING)
+    def is_stepping(state: State) -> Array:
+        return is_unfinished(state) & (state.phase == Phase.STEPPING)
 
     def attempt(both: tuple[State, Certificate]) -> tuple[State, Certificate]:
-        state = queued_while(lambda state: state.phase == Phase.STEPPING, advance, both[0])
+        state = queued_while(is_stepping, advance, both[0])
         return queued_while(
-            awaits_verdict,
+            lambda both: is_unfinished(both[0]) & ~is_stepping(both[0]),
             lambda both: conclude(problem, tol, max_steps, both[0]),
             (state, both[1]),
         )
 
-    return while_loop(is_unfinished, attempt, (state, Certificate.blank(problem, state.point)))
+    first = state, Certificate.blank(problem, state.point)
+    return while_loop(lambda both: is_unfinished(both[0]), attempt, first)
 
 
 @functools.partial(compiled_at_point, many_kernels=True)

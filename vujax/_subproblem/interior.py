@@ -93,7 +93,7 @@ class Interior:
             finished=~wanted,
             turns=jnp.int32(0),
         )
-        return while_loop(lambda path: ~path.finished, self._turn, first)
+        return while_loop(lambda path: ~path.finished & (path.turns < _MAX_TURNS), self._turn, first)
 
     def _gather(self, weights: Leaves) -> Array:
         y = self.problem.y
@@ -158,7 +158,7 @@ class Interior:
         # While the turns gain digits fast, a few more reach the kinks to rounding.
         share = jnp.where(gap < _FAST * path.gap, eps, max(eps, _ENOUGH))
         sharp = gap <= share * stake + _WELL_BELOW * rounding
-        finished = (arrived & sharp) | (gap <= eps * left) | (path.turns + 1 >= _MAX_TURNS)
+        finished = (arrived & sharp) | (gap <= eps * left)
         new = Path(
             d, multipliers, pairs, residual, imbalance, gap, arrived, finished, path.turns + 1
         )
