@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from sklearn.linear_model import Lasso
 
 import vujax as vu
 
@@ -102,3 +103,18 @@ def test_least_fuel_with_and_without_drag_and_out_of_reach():
     constraints = [jacobian @ d == 0, cp.abs(thrust) <= 1, cp.abs(d) <= 1e-3]
     least = cp.Problem(cp.Minimize(h * cp.norm1(thrust)), constraints).solve("CLARABEL")
     assert s.value <= least + 1e-7 and np.abs(dynamics(s.x, 16.0, 0.01)).max() < 1e-10
+
+
+def test_a_wide_lasso_path_with_an_intercept():
+    """Working sets have room for 50 entries, which the last solution exceeds."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(100, 800))
+    target = design[:, :8] @ rng.normal(size=8) + 2 + 0.3 * rng.normal(size=100)
+    loss = vu.smooth(lambda p: jnp.mean((design @ p[0] + p[1] - target) ** 2) / 2)
+    penalty = vu.compose(vu.L1Norm(), lambda p: p[0])
+    for weight in 0.3, 0.08, 0.005:
+        s = vu.minimize(loss + weight * penalty, (np.zeros(800), 0.0)).check()
+        peer = Lasso(weight, tol=1e-13, max_iter=100_000).fit(design, target)
+        np.testing.assert_allclose(s.x[0], peer.coef_, atol=1e-8)
+        np.testing.assert_array_equal(s.x[0] == 0, peer.coef_ == 0)
+    assert np.count_nonzero(s.x[0]) > 50

@@ -165,7 +165,7 @@ def land(manifold: Manifold, u: Leaves) -> Leaves:
         return point, norm(step), jnp.where(trusted, left, 0)
 
     start = point, jnp.full((), jnp.inf, manifold.layout.dtype), jnp.int32(_MAX_STEPS)
-    return while_loop(lambda state: state[2] > 0, advance, start)[0]
+    return while_loop(lambda state: (state[2] > 0) & (state[1] >= 0), advance, start)[0]
 
 
 def _is_same_piece(h: Outer, model: LocalModel, y: Array, tol: Array) -> Array:

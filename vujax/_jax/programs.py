@@ -1,6 +1,6 @@
 """Traced programs: what they hold, and a closure as a pure function for custom rules to see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,12 @@ def has_primitive(jaxpr: Any, prefixes: tuple[str, ...]) -> bool:
         or any(has_primitive(inner, prefixes) for inner in jaxprs_in_params(eqn.params))
         for eqn in jaxpr.eqns
     )
+
+
+def bind(eqn: Any, values: Sequence, **changes: Any) -> list:
+    """The results of one equation on these operands, with some parameters changed."""
+    result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params | changes))
+    return result if eqn.primitive.multiple_results else [result]
 
 
 def hoisted(function: Callable, *examples: Any) -> tuple[Callable, list]:

@@ -15,6 +15,8 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from scipy import sparse
 
+from vujax._jax.programs import bind
+
 Pattern: TypeAlias = sparse.csr_array
 Constant = Callable[[], Any]  # gives a value that is known while tracing, or None
 
@@ -95,11 +97,6 @@ def _read(jaxpr: Any, inputs: Sequence[Pattern | Constant]) -> list[Pattern | Co
     return list(map(get, jaxpr.outvars))
 
 
-def _bind(eqn: Any, values: Sequence, **changes: Any) -> list:
-    result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params | changes))
-    return result if eqn.primitive.multiple_results else [result]
-
-
 def _folded(eqn: Any, operands: Sequence) -> list:
     """The results of an operation on constants, computed only if they are asked for."""
 
@@ -110,7 +107,7 @@ def _folded(eqn: Any, operands: Sequence) -> list:
             if eqn.effects or (value := operand()) is None:
                 return None
             values.append(value)
-        return _bind(eqn, values)
+        return bind(eqn, values)
 
     return [lambda k=k: (found := results()) and found[k] for k in range(len(eqn.outvars))]
 
@@ -165,7 +162,7 @@ def _moved(eqn: Any, operands: Sequence, data: list[Pattern], shapes: list) -> l
     ]
     rows = sparse.vstack([_unrelated(data[0].shape[1], 1), *data], "csr")
     fill = {"fill_value": 0} if "fill_value" in eqn.params else {}
-    return [rows[np.ravel(a)] for a in _bind(eqn, [*numbers, *indices], **fill)]
+    return [rows[np.ravel(a)] for a in bind(eqn, [*numbers, *indices], **fill)]
 
 
 def _product(eqn: Any, operands: Sequence, shapes: list) -> Pattern:
@@ -214,7 +211,7 @@ def _convolved(eqn: Any, operands: Sequence, shapes: list) -> list[Pattern] | No
     for entry in entries:
         alone = np.float32(np.arange(size) == entry).reshape(shapes[1 - side])
         pair = (alone, numbers) if side else (numbers, alone)
-        (moved,) = _bind(eqn, pair, preferred_element_type=None)
+        (moved,) = bind(eqn, pair, preferred_element_type=None)
         found += rows[np.rint(np.ravel(moved)).astype(int)]
     return [_capped(found)]
 

@@ -180,5 +180,5 @@ def row_space(
         )
 
     first = start, jnp.ones(points, bool), jnp.full(points, threshold, dtype), jnp.bool(True)
-    found = while_loop(lambda state: state[1].any(), sweep, first)[0]
+    found = while_loop(lambda state: jnp.any(state[1] & (state[2] > 0)), sweep, first)[0]
     return found.space, found.rank

@@ -23,7 +23,7 @@ from vujax._subproblem.interior import Guesses, Interior
 from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
 from vujax._subproblem.sparse import Sparse
-from vujax._subproblem.spectral_gradient import descend
+from vujax._subproblem.spectral_gradient import descend, has_working_sets
 
 # It lets the first step be a few lengths long.
 _FIRST_DAMPING = 0.2
@@ -59,7 +59,8 @@ class Model:
         terms: The size of the terms of f, of which its accuracy is a share.
         convex: `operators`, with B made convex where that is needed.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
-        is_f: Whether this is the first such model, and equals f. Then it needs no damping.
+        descends, narrows: Whether proximal gradient steps come first, and on working sets.
+        is_f: Whether this is the first model, has forms or narrows, and equals f.
     """
 
     def __init__(self, problem: Problem, point: Point, memory: Memory) -> None:
@@ -87,7 +88,11 @@ class Model:
 
         self.forms = [] if isinstance(self.operators, MatrixFree) else many_kinks(blocks, len(x))
         self.is_first = (memory.checks == 0) & jnp.all(memory.last_step == 0)
-        self.is_f = self.is_first & self._is_exact() if self.forms else jnp.bool(False)
+        self.descends = blocks.is_direct and isinstance(self.operators, MatrixFree)
+        self.narrows = self.descends and has_working_sets(self.operators.curve, x)
+        self.is_f = no = jnp.bool(False)
+        if self.forms or self.narrows:
+            self.is_f = self.is_first & cond(batch_max(self.is_first), self._is_exact, lambda: no)
         self._set_damping()
         self.convex: Operators = self.operators
         if isinstance(self.operators, Dense):
@@ -138,7 +143,8 @@ class Model:
         damping = jnp.minimum(memory.damping * work / earlier, _FIRST_DAMPING)
         damping = jnp.maximum(memory.damping, damping)
         damping = jnp.where(memory.damping > 0, damping, _FIRST_DAMPING / guess)
-        self.damping = work * jnp.where(self.is_f, eps / guess, jnp.maximum(damping, eps))
+        is_undamped = self.is_f & bool(self.forms)
+        self.damping = work * jnp.where(is_undamped, eps / guess, jnp.maximum(damping, eps))
 
         force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
         self.curvature = work + force / root
@@ -210,9 +216,9 @@ class Model:
                 decrease = jnp.where(seeking, jnp.minimum(decrease, stake), decrease)
             return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
 
-        if blocks.is_direct and isinstance(operators, MatrixFree):
-            length = 1 / (largest(operators.bending) + start.damping)
-            start = descend(subproblem, start, length, lambda d: _RESIDUAL_SHARE * share(d))
+        if self.descends:
+            boldly = self.is_f if self.narrows else None
+            start = descend(subproblem, start, lambda d: _RESIDUAL_SHARE * share(d), boldly)
         turns = usual_turns(len(centre.d))
         if not self.forms:
             return solve(subproblem, start, accuracy, turns)

@@ -41,7 +41,7 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     futile_steps = jnp.where(step.predicted <= worthwhile, futile_steps, 0)
     rests = jnp.all(jnp.abs(moved) <= tol * typical) | (futile_steps >= _FUTILE_STEPS)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
-        rests |= model.is_f & found.accepted & (found.rejections == 0)
+        rests |= model.is_f & found.accepted & (step.damping <= problem.rounding * work)
     if problem.blocks.constrained:
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
 

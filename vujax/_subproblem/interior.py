@@ -93,7 +93,9 @@ class Interior:
             finished=~wanted,
             turns=jnp.int32(0),
         )
-        return while_loop(lambda path: ~path.finished & (path.turns < _MAX_TURNS), self._turn, first)
+        return while_loop(
+            lambda path: ~path.finished & (path.turns < _MAX_TURNS), self._turn, first
+        )
 
     def _gather(self, weights: Leaves) -> Array:
         y = self.problem.y
