@@ -99,7 +99,7 @@ def _batch(count, size):
     least, seconds = np.transpose([_clarabel(*p[3:]) for p in problems])
     np.testing.assert_allclose(ours.result.check().value, least, rtol=1e-6)
     case = f"fused lasso, {count} signals of {size} points, one batch"
-    return Figure(case, ours.warm, "Clarabel loop", seconds.sum(), ours.first, True)
+    return Figure(case, ours.warm, "Clarabel loop", float(seconds.sum()), ours.first)
 
 
 def run(quick):

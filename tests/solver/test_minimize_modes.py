@@ -1,5 +1,7 @@
 """`minimize` under JAX's modes and transformations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,11 @@ WORST = vu.compose(vu.Max(), lambda x, ends: (x - ends) ** 2)
 ENDS = np.arange(8.0).reshape(4, 2) ** 2
 
 
-def test_each_device_of_a_shard_map_solves_and_differentiates_its_own_problem():
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_each_device_of_a_shard_map_solves_and_differentiates_its_own_problem(matrix_free):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
-    both = jax.vmap(jax.value_and_grad(lambda ends: vu.minimize(WORST, 0.0, ends).x))
+    solve = functools.partial(vu.minimize, WORST, 0.0, matrix_free=matrix_free)
+    both = jax.vmap(jax.value_and_grad(lambda ends: solve(ends).x))
     mapped = jax.shard_map(both, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d"))
     middles, slopes = jax.jit(mapped)(ENDS)
     np.testing.assert_allclose(middles, ENDS.mean(1))

@@ -6,6 +6,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import vujax as vu
 from benchmarks import hard_problems, published_problems
@@ -59,3 +60,24 @@ def test_random_convex_problems_agree_with_cvxpy(name):
         np.testing.assert_allclose(s.x, x, atol=1e-6)
         np.testing.assert_allclose(matrix.T @ s.multipliers[0].ravel(), (a - s.x) / 4, atol=1e-9)
         assert s.violation <= 1e-12
+
+
+def test_linear_programs_of_many_rows_get_the_verdict_of_highs():
+    """Of each three, one has a free ray and one has two rows that contradict each other."""
+    f = vu.smooth(lambda x, c, *_: c @ x)
+    f += vu.compose(vu.InBox(upper=0.0), lambda x, _, rows, ends: rows @ x - ends)
+    rng = np.random.default_rng(0)
+    for verdict in 3 * ["OK", "UNBOUNDED", "INFEASIBLE"]:
+        rows = rng.normal(size=(140, 40)) * np.outer(
+            *(10 ** rng.uniform(-2, 2, n) for n in (140, 40))
+        )
+        c, ends = -rng.random(140) @ rows, rows @ rng.normal(size=40) + rng.random(140)
+        if verdict == "UNBOUNDED":
+            rows[:, 0], c[0] = -np.abs(rows[:, 0]), -1
+        if verdict == "INFEASIBLE":
+            rows[1], ends[1] = -rows[0], -ends[0] - 1
+        s = vu.minimize(f, np.zeros(40), c, rows, ends)
+        peer = scipy.optimize.linprog(c, rows, ends, bounds=(None, None))
+        assert vu.Status(int(s.status)).name == verdict
+        assert peer.status == {"OK": 0, "INFEASIBLE": 2, "UNBOUNDED": 3}[verdict]
+        assert verdict != "OK" or np.isclose(s.value, peer.fun, rtol=1e-8)

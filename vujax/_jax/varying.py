@@ -1,5 +1,6 @@
 """Under `shard_map`, a value's type names the mesh axes along which it may differ."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -30,3 +31,9 @@ def vary(tree: T, axes: frozenset) -> T:
 def vary_like(tree: T, other: Any) -> T:
     """`tree`, varying wherever `other` does. A cotangent must vary like its primal."""
     return vary(tree, varying_axes(other)) if in_shard_map() else tree
+
+
+def linearized(function: Callable, x: Any, has_aux: bool = False) -> tuple:
+    """`jax.linearize`, but a tangent may vary less than x, as a constant does."""
+    output, linear, *aux = jax.linearize(function, x, has_aux=has_aux)  # type: ignore[call-overload]
+    return output, lambda tangent: linear(vary_like(tangent, x)), *aux

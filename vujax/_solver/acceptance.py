@@ -13,7 +13,8 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import divide, norm
-from vujax._solver.model import ROUGHEST, Centre, Model
+from vujax._solver.direction import ROUGHEST, Centre, minimize_model
+from vujax._solver.model import Model
 from vujax._solver.problem import Point
 from vujax._solver.trial import Trial, evaluate
 from vujax._subproblem.newton import Iterate
@@ -95,7 +96,7 @@ def search(model: Model, wanted: Array) -> Search:
     def attempt(s: Search) -> Search:
         # Under `vmap` a finished search gets here too, and must not prolong the others'.
         start = s.start._replace(finished=s.finished)
-        found = model.minimize(s.centre, s.penalties, start, roughest)
+        found = minimize_model(model, s.centre, s.penalties, start, roughest)
         if model.forms and model.problem.blocks.constrained:
             s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
         damping = jnp.where(s.correcting, s.step.damping, found.damping)
@@ -105,6 +106,9 @@ def search(model: Model, wanted: Array) -> Search:
         predicted = jnp.where(s.correcting, s.step.predicted, trial.predicted)
         ratio = _ratio(model, trial, predicted, escaping)
         outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
+        if model.forms:  # and so is a step that nothing bounds but a vanishing damping
+            held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(predicted) + model.noise
+            outgrown |= held & model.is_f & (damping < model.usual_damping)
         ratio = jnp.where(outgrown, -jnp.inf, ratio)
         reached = trial.point, found.multipliers, ratio
         fresh = Step(damping, predicted, trial.d, blocked, *reached)
@@ -127,6 +131,7 @@ def search(model: Model, wanted: Array) -> Search:
         exhausted &= trial.usable
         model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
+        shorter = jnp.where(model.is_f, jnp.maximum(shorter, model.usual_damping), shorter)
         damping = jnp.where(rejected & ~other_side, shorter, damping)
         higher = model.limits.raised(s.penalties, found.multipliers)
         reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)

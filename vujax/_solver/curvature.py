@@ -12,6 +12,7 @@ from jax import Array
 
 from vujax._function.local_model import LocalModel
 from vujax._jax.control import batch_max, cond
+from vujax._jax.varying import linearized
 from vujax._linalg.arrays import largest, probe
 from vujax._solver.problem import Problem
 from vujax._subproblem.operators import Linear, Operators
@@ -49,7 +50,7 @@ class Springs:
         centre = blocks.map(lambda i: models[i].subgradient)
         centre *= jnp.where(blocks.is_constraint, force / row_norms, 1)  # a cone has no size
         pushed = multipliers + problem.eps**0.45 * (multipliers - centre)
-        _, self.firm = jax.linearize(
+        _, self.firm = linearized(
             lambda s: blocks.map(lambda i, s: models[i].project(s), s), pushed
         )
         self.active: Linear = lambda w: blocks.map(lambda i, w: models[i].project_v(w), w)
@@ -57,7 +58,7 @@ class Springs:
         def slopes(y: Array) -> Array:
             return blocks.map(lambda i, *a: jax.grad(models[i].lagrangian, 1)(*a), multipliers, y)
 
-        _, self.bend = jax.linearize(slopes, y)
+        _, self.bend = linearized(slopes, y)
 
     def slope(self, firm: Array | float, active: Array | float) -> Linear:
         """The curvature of h along its manifold, plus these shares of the two sets of springs."""

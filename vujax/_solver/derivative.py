@@ -14,6 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from vujax._jax.settings import full_precision
+from vujax._jax.varying import linearized
 from vujax._linalg.arrays import dot, every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._solver.certificate import Certificate
@@ -39,7 +40,7 @@ def _respond(
     """Solve B dx + Jᵀdλ = −force and dλ = D(J dx + t dλ) + jump."""
     operators, t, tol = at.operators, end.steps, problem.eps**0.6
     shifted = problem.evaluate(end.x).y + t * end.multipliers
-    _, slope = jax.linearize(lambda w: problem.blocks.dual(w, t)[0], shifted)
+    _, slope = linearized(lambda w: problem.blocks.dual(w, t)[0], shifted)
     solve = operators.factorize(slope, 0.0)
 
     def displacement(force: Array) -> Array:

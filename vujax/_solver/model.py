@@ -4,26 +4,23 @@ h is kept whole, and B is the Hessian of the Lagrangian. d counts in the lengths
 """
 
 import functools
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._jax.control import batch_max, cond, fori_loop
-from vujax._jax.pytree import select
+from vujax._jax.control import batch_max, cond
+from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, norm, probe
 from vujax._linalg.positive_definite import factorize
 from vujax._solver import merit
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 from vujax._solver.state import Memory
-from vujax._subproblem.conic_form import Conic, many_kinks
-from vujax._subproblem.interior import Guesses, Interior
-from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
+from vujax._subproblem.conic_form import many_kinks
+from vujax._subproblem.newton import Iterate
 from vujax._subproblem.operators import Dense, MatrixFree, Operators
 from vujax._subproblem.sparse import Sparse
-from vujax._subproblem.spectral_gradient import descend, has_working_sets
+from vujax._subproblem.spectral_gradient import has_working_sets
 
 # It lets the first step be a few lengths long.
 _FIRST_DAMPING = 0.2
@@ -36,20 +33,6 @@ _OVER_DAMPING = 5
 _BORROWED = 0.01
 # A favoured constraint outweighs the others by more than the units of their rows can be off.
 _FAVOUR = 1e4
-# An active set that is nearly right cuts fewer turns than these short.
-_FEW_CHANGES = 5
-# The largest duality gap, as a share of the predicted decrease.
-ROUGHEST = 0.2
-# Proximal gradient steps judge by the residual, and have no multipliers' gap to spend the rest on.
-_RESIDUAL_SHARE = 0.05
-
-
-class Centre(NamedTuple):
-    """Where the model is set up: at x, or for a correction at a trial point."""
-
-    d: Array
-    gradient: Array
-    y: Array
 
 
 class Model:
@@ -143,8 +126,9 @@ class Model:
         damping = jnp.minimum(memory.damping * work / earlier, _FIRST_DAMPING)
         damping = jnp.maximum(memory.damping, damping)
         damping = jnp.where(memory.damping > 0, damping, _FIRST_DAMPING / guess)
-        is_undamped = self.is_f & bool(self.forms)
-        self.damping = work * jnp.where(is_undamped, eps / guess, jnp.maximum(damping, eps))
+        self.usual_damping = self.damping = work * jnp.maximum(damping, eps)
+        if self.forms:
+            self.damping = jnp.where(self.is_f, work * eps / guess, self.damping)
 
         force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
         self.curvature = work + force / root
@@ -168,7 +152,7 @@ class Model:
             steps = self.row_norms**2 / stiffness
             dual = functools.partial(merit.dual, self.problem.blocks, self.penalties, steps=steps)
             shifted = self.point.y + steps * self.memory.multipliers
-            _, slope = jax.linearize(lambda w: dual(w)[0], shifted)
+            _, slope = linearized(lambda w: dual(w)[0], shifted)
             # More would leave too few digits of B in the eigenvalues.
             share = jnp.minimum(_BORROWED, eps ** (-1 / 3) * size / stiffness)
             values, vectors = jnp.linalg.eigh(hessian + share * operators.across(slope))
@@ -181,68 +165,3 @@ class Model:
     def start(self, damping: Array, multipliers: Array, stiffness: Array) -> Iterate:
         stiffness = jnp.maximum(stiffness, _OVER_DAMPING * damping)
         return Iterate.start(jnp.zeros_like(self.point.x), multipliers, stiffness, damping)
-
-    def minimize(
-        self, centre: Centre, penalties: Array, start: Iterate, roughest: Array
-    ) -> Iterate:
-        """Minimise the damped model, the more exactly the faster the steps shrink."""
-        blocks, operators, eps = self.problem.blocks, self.convex, self.problem.eps
-        force = jnp.maximum(self.curvature, largest(self.row_norms * start.multipliers))
-        subproblem = Subproblem(
-            gradient=centre.gradient,
-            y=centre.y,
-            operators=operators,
-            dual=functools.partial(merit.dual, blocks, penalties),
-            row_norms=self.row_norms,
-            y_noise=2 * eps * self.moves,
-            # Beyond this, Newton's matrix keeps too few digits of B.
-            stiffest=jnp.maximum(force * eps ** (-2 / 3), start.stiffness),
-            slack=0.1,
-        )
-
-        def share(d: Array) -> Array:
-            return jnp.minimum(roughest, (largest(centre.d + d) / self.last_length) ** 2)
-
-        def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
-            ys = jnp.stack([centre.y, reached, on_kink])
-            terms = jax.vmap(lambda y: merit.kinked(blocks, y, penalties))(ys)
-            before, after, at_kink = terms.total
-            decrease = before - after - it.d @ (centre.gradient + operators.curve(it.d) / 2)
-            gap = after - at_kink - it.multipliers @ (reached - on_kink)
-            if blocks.constrained:
-                # A long step on the objective must not hide that the constraints cannot be met.
-                seeking = (self.memory.best.value == jnp.inf) & (terms.penalty[0] > self.noise)
-                stake = (1 - merit.REACHED) * terms.penalty[0]
-                decrease = jnp.where(seeking, jnp.minimum(decrease, stake), decrease)
-            return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
-
-        if self.descends:
-            boldly = self.is_f if self.narrows else None
-            start = descend(subproblem, start, lambda d: _RESIDUAL_SHARE * share(d), boldly)
-        turns = usual_turns(len(centre.d))
-        if not self.forms:
-            return solve(subproblem, start, accuracy, turns)
-
-        # Constraints that can surely be met, or met at once, need no search for their penalties.
-        hard = jnp.where(self.is_f, eps**0.35 * self.limits.most, 0)
-        hard = jnp.maximum(penalties, jnp.where(blocks.is_on_x, self.limits.most, hard))
-        conic = Conic.of(blocks, self.forms, hard, centre.y - merit.outside(blocks, centre.y))
-        pulls = jnp.abs(self.row_norms * start.multipliers)
-        guesses = Guesses(self.last_length, jnp.maximum(self.curvature, pulls.mean()), force)
-        convex, last_resort = subproblem, turns
-        if isinstance(operators, Sparse):
-            convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
-            last_resort = _FEW_CHANGES
-        interior = Interior(convex, conic, start.damping, guesses)
-
-        def attempt(second: Array, it: Iterate) -> Iterate:
-            """First from the active set at hand. Then on the path, and on from where that fails."""
-            path = interior.follow((second == 1) & ~it.finished)
-            end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
-            patience = jnp.where(second == 1, last_resort, _FEW_CHANGES * ~self.is_first)
-            found = solve(
-                subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience
-            )
-            return select(found.finished | (path.imbalance > eps**0.5), found, end)
-
-        return fori_loop(0, 2, attempt, start)

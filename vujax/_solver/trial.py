@@ -8,7 +8,8 @@ from jax import Array
 
 from vujax._linalg.arrays import divide, largest, norm
 from vujax._solver import merit
-from vujax._solver.model import Centre, Model
+from vujax._solver.direction import Centre
+from vujax._solver.model import Model
 from vujax._solver.problem import Point
 from vujax._subproblem.newton import Iterate
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import Leaves, select
-from vujax._jax.varying import vary_like
+from vujax._jax.varying import linearized, vary_like
 from vujax._linalg.arrays import add, all_finite, dot, epsilon, largest
 from vujax._subproblem.cones import Cone, Pair
 from vujax._subproblem.conic_form import Conic
@@ -59,7 +59,7 @@ class Interior:
 
     def __init__(self, problem: Subproblem, conic: Conic, damping: Array, guesses: Guesses) -> None:
         self.problem, self.conic, self.damping, self.guesses = problem, conic, damping, guesses
-        self.values, self.spread = jax.linearize(conic.pieces, problem.y)
+        self.values, self.spread = linearized(conic.pieces, problem.y)
         self.sizes = [jnp.abs(a) for a in self.spread(problem.row_norms)]
         self.eps = epsilon(damping.dtype)
         # An equation would be infinitely stiff, and round all else out of Newton's matrix. So it

@@ -8,11 +8,11 @@ back to the manifold. If B is indefinite on U, the damping grows until it is not
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import while_loop
+from vujax._jax.varying import linearized
 from vujax._linalg.arrays import count, epsilon
 from vujax._subproblem.line_search import Sample, line_search
 from vujax._subproblem.operators import MatrixFree, Operators
@@ -99,7 +99,7 @@ def solve(
         def energy(s: Array) -> Array:
             return jnp.sum(steps * s * s)
 
-        before, slope, conjugate = jax.linearize(
+        before, slope, conjugate = linearized(
             lambda w: problem.dual(w, steps), shifted, has_aux=True
         )
         smooth = problem.gradient + operators.curve(it.d) + it.damping * it.d

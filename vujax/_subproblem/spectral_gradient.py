@@ -17,6 +17,7 @@ from jax import Array
 from vujax._jax.columns import Narrowed
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
+from vujax._jax.varying import linearized
 from vujax._linalg.arrays import all_finite, count, epsilon, largest, probe, rounding
 from vujax._subproblem.newton import Iterate, Subproblem
 from vujax._subproblem.operators import Linear
@@ -87,7 +88,7 @@ class _Steps:
         steps = epsilon(at.d.dtype) ** 0.5 * self.first.length * self.units**2
         shifted = problem.y + problem.operators.push(at.d) + steps * at.multipliers / 2
         (anywhere,) = probe([shifted], signed=False)
-        held = steps * jax.jvp(lambda w: problem.dual(w, steps)[0], (shifted,), (anywhere,))[1]
+        held = steps * linearized(lambda w: problem.dual(w, steps)[0], shifted)[1](anywhere)
         return problem.operators.pull(jnp.round(anywhere - held, 3)) != 0
 
     def on_working_sets(self) -> tuple[_Descent, Array]:

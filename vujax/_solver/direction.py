@@ -1,0 +1,106 @@
+"""The direction of a step: the model's minimiser, by the method that suits its kinks."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._jax.control import fori_loop
+from vujax._jax.pytree import select
+from vujax._linalg.arrays import largest
+from vujax._solver import merit
+from vujax._solver.model import Model
+from vujax._subproblem.conic_form import Conic
+from vujax._subproblem.interior import Guesses, Interior
+from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
+from vujax._subproblem.sparse import Sparse
+from vujax._subproblem.spectral_gradient import descend
+
+# The largest duality gap, as a share of the predicted decrease.
+ROUGHEST = 0.2
+# Proximal gradient steps judge by the residual, and have no multipliers' gap to spend the rest on.
+_RESIDUAL_SHARE = 0.05
+# An active set that is nearly right cuts fewer turns than these short.
+_FEW_CHANGES = 5
+
+
+class Centre(NamedTuple):
+    """Where the model is set up: at x, or for a correction at a trial point."""
+
+    d: Array
+    gradient: Array
+    y: Array
+
+
+def minimize_model(
+    model: Model, centre: Centre, penalties: Array, start: Iterate, roughest: Array
+) -> Iterate:
+    """Minimise the damped model, the more exactly the faster the steps shrink."""
+    blocks, operators, eps = model.problem.blocks, model.convex, model.problem.eps
+    force = jnp.maximum(model.curvature, largest(model.row_norms * start.multipliers))
+    subproblem = Subproblem(
+        gradient=centre.gradient,
+        y=centre.y,
+        operators=operators,
+        dual=functools.partial(merit.dual, blocks, penalties),
+        row_norms=model.row_norms,
+        y_noise=2 * eps * model.moves,
+        # Beyond this, Newton's matrix keeps too few digits of B.
+        stiffest=jnp.maximum(force * eps ** (-2 / 3), start.stiffness),
+        slack=0.1,
+    )
+
+    def share(d: Array) -> Array:
+        return jnp.minimum(roughest, (largest(centre.d + d) / model.last_length) ** 2)
+
+    def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
+        ys = jnp.stack([centre.y, reached, on_kink])
+        terms = jax.vmap(lambda y: merit.kinked(blocks, y, penalties))(ys)
+        before, after, at_kink = terms.total
+        decrease = before - after - it.d @ (centre.gradient + operators.curve(it.d) / 2)
+        gap = after - at_kink - it.multipliers @ (reached - on_kink)
+        if blocks.constrained:
+            # A long step on the objective must not hide that the constraints cannot be met.
+            seeking = (model.memory.best.value == jnp.inf) & (terms.penalty[0] > model.noise)
+            stake = (1 - merit.REACHED) * terms.penalty[0]
+            decrease = jnp.where(seeking, jnp.minimum(decrease, stake), decrease)
+        return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
+
+    if model.descends:
+        boldly = model.is_f if model.narrows else None
+        start = descend(subproblem, start, lambda d: _RESIDUAL_SHARE * share(d), boldly)
+    if model.forms:
+        return _with_many_kinks(model, subproblem, penalties, start, accuracy)
+    return solve(subproblem, start, accuracy, usual_turns(len(centre.d)))
+
+
+def _with_many_kinks(
+    model: Model, subproblem: Subproblem, penalties: Array, start: Iterate, accuracy: Callable
+) -> Iterate:
+    """First from the active set at hand. Then on an interior path, and on from where that fails."""
+    blocks, eps, y, most = model.problem.blocks, model.problem.eps, subproblem.y, model.limits.most
+    # Constraints that can surely be met, or met at once, need no search for their penalties.
+    hard = jnp.where(blocks.is_on_x, most, jnp.where(model.is_f, eps**0.35 * most, 0))
+    conic = Conic.of(
+        blocks, model.forms, jnp.maximum(penalties, hard), y - merit.outside(blocks, y)
+    )
+    pulls = jnp.abs(model.row_norms * start.multipliers)
+    forces = (jnp.maximum(model.curvature, pull) for pull in (pulls.mean(), pulls.max()))
+    convex, turns = subproblem, usual_turns(len(start.d))
+    last_resort = turns
+    if isinstance(operators := subproblem.operators, Sparse):
+        convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
+        last_resort = _FEW_CHANGES  # among thousands of kinks, more would change nothing
+    interior = Interior(convex, conic, start.damping, Guesses(model.last_length, *forces))
+
+    def attempt(second: Array, it: Iterate) -> Iterate:
+        path = interior.follow((second == 1) & ~it.finished)
+        end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
+        patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, _FEW_CHANGES))
+        found = solve(subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience)
+        return select(found.finished | (path.imbalance > eps**0.5), found, end)
+
+    return fori_loop(0, 2, attempt, start)
