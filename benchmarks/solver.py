@@ -93,7 +93,7 @@ def _trend_filter(size):
     error = f(peer.result, data) - ours.result.check().value
     assert -1e-10 <= error <= _SAME
     case = f"L1 trend filter, {size:,} points"
-    note = f"{ours.result.steps} steps; Clarabel is {max(error, 0):.0e} above our value"
+    note = f"steps: {ours.result.steps}; Clarabel is {max(error, 0):.0e} above our value"
     return Figure(case, ours.warm, "Clarabel", min(times), ours.first, cost=True, note=note)
 
 

@@ -84,7 +84,7 @@ def _one(case, problem, size):
     (ours,) = race(lambda: vu.minimize(f, *given), rounds=3, seconds=2)
     least, seconds = _clarabel(loss, constraints)
     np.testing.assert_allclose(ours.result.check().value, least, rtol=1e-6)
-    note = f"{ours.result.steps} steps"
+    note = f"steps: {ours.result.steps}"
     return Figure(case.format(size), ours.warm, "Clarabel", seconds, ours.first, True, note)
 
 
