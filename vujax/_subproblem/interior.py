@@ -170,6 +170,6 @@ class Interior:
             largest(path.residual), eps**0.7 * largest(problem.row_norms * pulls)
         )
         sound = all_finite((left, stake, rounding)) & (length > eps**0.5)
-        is_extra = path.arrived & (path.gap <= max(eps, _ENOUGH) * stake + _WELL_BELOW * rounding)
-        sound &= ~is_extra | (arrived & (largest(residual) <= 2 * balanced))
+        if eps < _ENOUGH:  # in float32 there are none
+            sound &= ~path.arrived | (arrived & (largest(residual) <= 2 * balanced))
         return select(sound, new, path._replace(finished=jnp.bool(True)))
