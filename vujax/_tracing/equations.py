@@ -7,6 +7,8 @@ import jax
 from jax.extend import source_info_util
 from jax.extend.core import jaxprs_in_params
 
+from vujax._jax.programs import bind
+
 
 def opened(jaxpr: Any) -> Any:
     """A jaxpr, open or closed, without the values of its constants."""
@@ -45,7 +47,6 @@ def binder(eqn: Any, source: Any) -> Callable[..., Sequence]:
 
     def run(*values: Any) -> Sequence:
         with source_info_util.user_context(source), eqn.ctx.manager:
-            result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-        return (result or [None]) if eqn.primitive.multiple_results else [result]
+            return bind(eqn, values) or [None]
 
     return run
