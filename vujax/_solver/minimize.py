@@ -134,7 +134,7 @@ def minimize(
             last step usually takes it much further.
         max_steps: The most steps to take.
         matrix_free: Whether to use only products with the Jacobian and the Hessian, in memory
-            linear in x. By default that is done past 600 variables.
+            linear in x. By default that is done past 600 variables, unless both are sparse.
         history: Whether to record the value and the stationarity at each step.
         progress: Whether to print a line at each step.
 
