@@ -187,12 +187,17 @@ def test_matrix_constraints_in_different_units_are_one_block():
         np.testing.assert_allclose(np.einsum("ikab,iab->k", bases, found), -cost, atol=1e-8)
 
 
-def test_a_batch_larger_than_its_seats_gives_each_problem_its_own_result():
-    f = vu.smooth(lambda x, k: k * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+@pytest.mark.parametrize("one_kernel", [True, False])
+def test_a_batch_gives_each_problem_its_own_result(one_kernel):
+    """A library call keeps a problem from being one kernel. Then the batch shares a few seats."""
+    square = jnp.square if one_kernel else lambda a: jnp.linalg.solve(jnp.eye(1), a[None])[0] ** 2
+    f = vu.smooth(lambda x, k: k * (x[1] - x[0] ** 2) ** 2 + square(1 - x[0]))
     rng = np.random.default_rng(0)
     starts, steepness = rng.normal(size=(80, 2)), 10 ** rng.uniform(0, 4, 80)
     starts[7] = np.nan
-    s = jax.vmap(lambda x, k: vu.minimize(f, x, k))(starts, steepness)
+    lowered = jax.jit(jax.vmap(lambda x, k: vu.minimize(f, x, k))).lower(starts, steepness)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == one_kernel
+    s = lowered.compile()(starts, steepness)
     assert s.status.tolist() == [Status.NONFINITE * (i == 7) for i in range(80)]
     np.testing.assert_allclose(np.delete(s.x, 7, 0), 1, atol=1e-8)
     assert s.steps.max() > 3 * np.delete(s.steps, 7).min()

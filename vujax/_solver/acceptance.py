@@ -120,7 +120,7 @@ def search(model: Model, wanted: Array) -> Search:
         shortfall = jnp.where(s.correcting, 1 - s.step.ratio, jnp.inf)
         last = s.trials + 1 >= _MAX_TRIALS
         correct = ((ratio < GOOD) | (trial.narrow & ~s.correcting)) & (1 - ratio < shortfall / 2)
-        correct &= ~steer & ~last
+        correct &= trial.correctable & ~steer & ~last
         accepted = ~steer & ~correct & (step.ratio > _ENOUGH)
         rejected = ~(steer | correct | accepted)
 

@@ -13,9 +13,11 @@ from vujax._function.function import Function
 from vujax._function.status import Status
 from vujax._jax.control import while_loop
 from vujax._jax.layout import Layout, as_arrays
+from vujax._jax.one_kernel import one_by_one
 from vujax._jax.pytree import PyTree, select
 from vujax._jax.queue import queued_while
 from vujax._linalg.arrays import join, split
+from vujax._linalg.spelled_out import spelled_out
 from vujax._solver.certificate import Certificate
 from vujax._solver.closure import close
 from vujax._solver.derivative import implicit
@@ -31,7 +33,7 @@ _FEWEST_SPARSE = 200
 
 
 def _solve(
-    problem: Problem, state: State, tol: Array | float, max_steps: int, progress: bool
+    problem: Problem, tol: Array | float, max_steps: int, progress: bool, state: State
 ) -> tuple[State, Certificate]:
     """Step until x rests, and go on for as long as the certificate gives a reason to."""
     advance = functools.partial(step, problem, tol, max_steps, progress)
@@ -81,7 +83,8 @@ def _minimize(
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
     first = start(problem, x, packed, history * (max_steps + 1))
-    last, end = _solve(problem, first, tol, max_steps, progress)
+    solve = functools.partial(_solve, problem, tol, max_steps, progress)
+    last, end = one_by_one(solve, first, spelled_out)
     x, multipliers, value = implicit(build, closed.inputs, end, last.status == Status.OK)
 
     # A finished solve may be the start of another problem, which its tiny steps would slow down.

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     penalty: Array  # at x
     violations: Array  # in natural units: at x, and as the model predicts it
     narrow: Array  # whether it has left the floor of a narrow valley
+    correctable: Array  # an escape is so only if the kinks' curvature has spoilt it
     centre: Centre  # for a correction
     damping: Array  # for a correction
 
@@ -57,7 +58,8 @@ def evaluate(
     # valley's floor it takes the true gradient too, and the curvature that the model missed damps
     # it, so that it returns to the floor without sliding along it.
     off_kinks = after - linear - found.multipliers @ (ys[2] - ys[1])
-    in_valley = (off_kinks < jnp.abs(predicted - actual) / 2) & ~escaping
+    elsewhere = off_kinks < jnp.abs(predicted - actual) / 2
+    in_valley = elsewhere & ~escaping
     true = lengths * slope - model.operators.pull(found.multipliers)
     modelled = centre.gradient + model.convex.curve(found.d)
     missed = divide(norm(true - modelled), norm(d))
@@ -71,6 +73,7 @@ def evaluate(
         penalty=terms.penalty[0],
         violations=terms.distances[:2] @ (1 / model.row_norms),
         narrow=in_valley & (missed * (d @ d) > _NARROW * (predicted + model.noise)),
+        correctable=~(elsewhere & escaping),
         centre=Centre((new.x - point.x) / lengths, gradient, new.y),
         damping=jnp.where(in_valley, damping + missed, found.damping),
     )

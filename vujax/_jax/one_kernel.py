@@ -1,0 +1,154 @@
+"""A program on tiny arrays as one kernel. On a CPU, a launch costs more than their arithmetic.
+
+XLA compiles a call that carries `_MARK` as one function, loops and all, as it does by itself with
+the smallest loops. It fails on a marked call that holds anything which it leaves to a library, or
+that has an unused operand. So a program must be known to be plain, and it gets a single operand.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+
+from vujax._jax.programs import bind
+from vujax._jax.pytree import T
+from vujax._jax.settings import CONFIG
+from vujax._jax.varying import in_shard_map
+
+V = TypeVar("V")
+# For an equation that is not plain, a function of its operands that is, or None.
+Speller: TypeAlias = Callable[[Any], Callable[..., list] | None]
+
+_MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# The mark is no part of JAX's interface, so it is used only on the versions that the tests run on.
+_IS_TESTED = jax.__version_info__ < (0, 13)
+# From this many entries on, XLA leaves a sum to a library.
+_LARGE = 2**12
+_DTYPES = {"bool", "int32", "uint32", "int64", "float32", "float64"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_PLAIN = {
+    *("while", "cond", "scan", "platform_index", "stop_gradient", "copy", "convert_element_type"),
+    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
+    *("square", "integer_pow", "pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "erf"),
+    *("floor", "ceil", "round", "is_finite"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "shift_right_logical"),
+    *("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"),
+    *("argmax", "argmin", "select_n", "iota", "broadcast_in_dim", "reshape", "squeeze", "rev"),
+    *("transpose", "concatenate", "stack", "unstack", "split", "tile", "pad", "slice", "gather"),
+    *("dynamic_slice", "dynamic_update_slice"),
+}
+
+
+class _NotPlain(Exception):
+    """The program cannot be one kernel."""
+
+
+def _is_tiny(aval: Any) -> bool:
+    is_array = isinstance(aval, jax.core.ShapedArray)
+    return is_array and aval.dtype.name in _DTYPES and aval.size < _LARGE
+
+
+def _is_plain(eqn: Any) -> bool:
+    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
+    tiny = all(_is_tiny(v.aval) for v in (*eqn.invars, *eqn.outvars))
+    name = eqn.primitive.name
+    return (name in _PLAIN or name in _CALLS) and tiny and all(map(_is_plain, inner))
+
+
+def _respelled(spell: Speller, traced: Any, *inputs: Any) -> list:
+    """Evaluate a program, with each equation that is not plain spelled otherwise."""
+    jaxpr = traced.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
+
+    def get(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    def anew(parameter: Any) -> Any:
+        if isinstance(parameter, ClosedJaxpr):
+            evaluate = functools.partial(_respelled, spell, parameter)
+            return jax.make_jaxpr(evaluate)(*parameter.in_avals)
+        return tuple(map(anew, parameter)) if type(parameter) is tuple else parameter
+
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, list(map(get, eqn.invars))
+        if _is_plain(eqn):
+            results = bind(eqn, operands)
+        elif name in _CALLS:
+            (called,) = (p for p in eqn.params.values() if isinstance(p, ClosedJaxpr))
+            results = _respelled(spell, called, *operands)
+        elif name in _PLAIN:
+            results = bind(eqn, operands, **{key: anew(p) for key, p in eqn.params.items()})
+        elif (otherwise := spell(eqn)) is not None:
+            results = otherwise(*map(jnp.asarray, operands))
+        else:
+            raise _NotPlain
+        known.update(zip(eqn.outvars, results, strict=True))
+    return list(map(get, jaxpr.outvars))
+
+
+def _to_words(array: Array) -> Array:
+    flat = jnp.asarray(array).ravel()
+    return flat.astype(jnp.uint32) if flat.dtype == bool else flat.view(jnp.uint32)
+
+
+def _from_words(words: Array, like: Sequence) -> list[Array]:
+    sizes = [a.size * max(a.dtype.itemsize // words.itemsize, 1) for a in like]
+    pairs = zip(jax.lax.split(words, sizes), like, strict=True)
+    return [(w != 0 if a.dtype == bool else w.view(a.dtype)).reshape(a.shape) for w, a in pairs]
+
+
+def _as_kernel(spell: Speller, traced: Any) -> Callable[..., list] | None:
+    """The program as one kernel that `vmap` calls in a loop, if it can be one."""
+    if traced.effects or not all(map(_is_tiny, traced.in_avals)):
+        return None
+    try:
+        plain = jax.make_jaxpr(functools.partial(_respelled, spell, traced))(*traced.in_avals)
+    except _NotPlain:
+        return None
+    if not all(map(_is_plain, plain.jaxpr.eqns)):
+        return None
+
+    @jax.jit
+    def kernel(words: Array) -> Array:
+        inputs = _from_words(words, plain.in_avals)
+        outputs = jax.core.eval_jaxpr(plain.jaxpr, plain.consts, *inputs)
+        return jnp.concatenate(list(map(_to_words, outputs)))
+
+    @jax.custom_batching.sequential_vmap
+    def marked(*inputs: Array) -> Array:
+        return set_xla_metadata(kernel(jnp.concatenate(inputs)), **_MARK)
+
+    return lambda *inputs: _from_words(marked(*map(_to_words, inputs)), plain.out_avals)
+
+
+def one_by_one(function: Callable[[V], T], argument: V, spell: Speller) -> T:
+    """`function(argument)`, without derivatives.
+
+    Under `vmap` on a CPU a tiny program is one kernel, which the members of the batch take in turn.
+    None of them then waits for another's loops.
+    """
+    is_cpu = jax.default_backend() == "cpu"
+    if not (is_cpu and _IS_TESTED) or in_shard_map() or CONFIG.jax_disable_jit:
+        return function(argument)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    program, count = traced.jaxpr, len(traced.consts)
+    inputs = [*traced.consts, *jax.tree.leaves(argument)]
+    avals = list(map(jax.typeof, inputs))
+
+    def evaluate(*inputs: Any) -> list:
+        return jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])
+
+    def in_batch(size: int, batched: list[bool], *inputs: Any) -> tuple[list, list[bool]]:
+        member = _as_kernel(spell, jax.make_jaxpr(evaluate)(*avals)) or evaluate
+        results = jax.vmap(member, tuple(0 if b else None for b in batched))(*inputs)
+        return results, [True] * len(results)
+
+    run = jax.custom_batching.custom_vmap(evaluate)
+    run.def_vmap(in_batch)
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs))
