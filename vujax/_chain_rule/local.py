@@ -42,9 +42,10 @@ class Local(Linearization):
         require_parts(f)
         self.flat = Flat(f, Tap(tol, passive=passive))
         super().__init__(self.flat, x, args)
+        is_cheap = self.hold_cheap_jacobians()
         at = self.stack
         if tol is None:
-            self.tols, self.models = self._to_rounding()
+            self.tols, self.models = self._to_rounding(is_cheap)
         else:
             self.tols = jax.lax.stop_gradient([jnp.full_like(y, tol) for y in at.ys])
             self.models = self._models(self.tols)
@@ -83,11 +84,11 @@ class Local(Linearization):
             chex.assert_shape(model.subgradient, at.ys[i].shape, custom_message=what)
         return vary_like(models, self.x)
 
-    def _to_rounding(self) -> tuple[Leaves, Models]:
-        """The default tolerances. Their second direction is tried only if a kink is near."""
+    def _to_rounding(self, is_cheap: bool) -> tuple[Leaves, Models]:
+        """The default tolerances. A dear second direction is tried only if a kink is near."""
         at = self.stack
         computed = [i for i, pick in enumerate(at.picks) if pick is None]
-        if not computed or any(at.outers[i].is_indicator for i in computed):
+        if is_cheap or any(at.outers[i].is_indicator for i in computed):
             return (tols := self.tolerances()), self._models(tols)
         tols = self.tolerances_along(signed=True)
         models = self._models(tols)

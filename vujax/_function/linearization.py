@@ -16,8 +16,9 @@ from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
 from vujax._jax.programs import has_primitive
 from vujax._jax.pytree import Leaves, PyTree
+from vujax._jax.separable import separable_jacobian
 from vujax._jax.varying import vary_like
-from vujax._linalg.arrays import dot, probe, secant, split
+from vujax._linalg.arrays import add, dot, probe, secant, split
 
 # What JAX raises when asked to transpose or differentiate a backward pass with a loop or callback.
 NO_DERIVATIVE = NotImplementedError, ValueError, TypeError, AssertionError
@@ -41,6 +42,33 @@ class Linearization:
             return (at.smooth, at.ys), at
 
         _, self._linear, self.stack = jax.linearize(outputs, self.x, has_aux=True)
+
+    def hold_cheap_jacobians(self) -> bool:
+        """Use the matrix Jᵢ wherever one backward pass gives it. Return whether it does for all."""
+        at, linear = self.stack, self._linear
+
+        def jacobian(i: int) -> Leaves | None:
+            y = at.ys[i]
+            ones = jnp.ones(y.size, y.dtype)
+            try:
+                return separable_jacobian(lambda s: self.pull({i: s.reshape(y.shape)}), ones)
+            except NO_DERIVATIVE:  # as from a host callback under `vmap`
+                return None
+
+        computed = [i for i, pick in enumerate(at.picks) if pick is None]
+        # Flat, or under `vmap` XLA would make one copy for each layout that its uses prefer.
+        held = {i: list(map(jnp.ravel, rows)) for i in computed if (rows := jacobian(i))}
+
+        def with_matrices(w: Leaves) -> tuple[Array, Leaves]:
+            smooth, ys = linear(w)
+            for i, rows in held.items():
+                pairs = zip(rows, w, strict=True)
+                products = (a.reshape(ys[i].size, b.size) @ b.ravel() for a, b in pairs)
+                ys[i] = add(*products).reshape(ys[i].shape)
+            return smooth, ys
+
+        self._linear = with_matrices
+        return len(held) == len(computed)
 
     def _pullback(self, choose: Callable[[Array, Leaves], Any], cotangent: Any) -> Leaves:
         # Transposing the chosen outputs alone skips the backward pass of all the others.

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
-from vujax._jax.programs import bind
+from vujax._jax.programs import bind, interpret
 
 
 class _Varying(NamedTuple):
@@ -19,24 +18,16 @@ class _Varying(NamedTuple):
 
 def _run(traced: Any, inputs: Sequence, product: Callable[[Any, list, int], list]) -> list:
     """Evaluate a program. `product` takes each product with a constant, and that one's place."""
-    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def get(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        operands = list(map(get, eqn.invars))
-        varies = [isinstance(a, _Varying) for a in operands]
-        values = list(map(_plain, operands))
+    def rule(eqn: Any, operands: list) -> list:
+        varies, values = [isinstance(a, _Varying) for a in operands], list(map(_plain, operands))
         if eqn.primitive.name == "jit":
-            results = _run(eqn.params["jaxpr"], operands, product)
-        elif eqn.primitive.name == "dot_general" and sum(varies) == 1:
-            results = list(map(_Varying, product(eqn, values, varies.index(False))))
-        else:
-            results = [_Varying(a) if any(varies) else a for a in bind(eqn, values)]
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(get, jaxpr.outvars))
+            return interpret(eqn.params["jaxpr"], operands, rule)
+        if eqn.primitive.name == "dot_general" and sum(varies) == 1:
+            return list(map(_Varying, product(eqn, values, varies.index(False))))
+        return [_Varying(a) if any(varies) else a for a in bind(eqn, values)]
+
+    return interpret(traced, inputs, rule)
 
 
 def _plain(value: Any) -> Any:

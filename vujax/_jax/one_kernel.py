@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
-from vujax._jax.programs import bind
+from vujax._jax.programs import bind, interpret
 from vujax._jax.pytree import T
 from vujax._jax.settings import CONFIG
 from vujax._jax.varying import in_shard_map
@@ -63,11 +63,6 @@ def _is_plain(eqn: Any) -> bool:
 
 def _respelled(spell: Speller, traced: Any, *inputs: Any) -> list:
     """Evaluate a program, with each equation that is not plain spelled otherwise."""
-    jaxpr = traced.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *inputs], strict=True))
-
-    def get(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
 
     def anew(parameter: Any) -> Any:
         if isinstance(parameter, ClosedJaxpr):
@@ -75,21 +70,19 @@ def _respelled(spell: Speller, traced: Any, *inputs: Any) -> list:
             return jax.make_jaxpr(evaluate)(*parameter.in_avals)
         return tuple(map(anew, parameter)) if type(parameter) is tuple else parameter
 
-    for eqn in jaxpr.eqns:
-        name, operands = eqn.primitive.name, list(map(get, eqn.invars))
+    def rule(eqn: Any, operands: list) -> list:
         if _is_plain(eqn):
-            results = bind(eqn, operands)
-        elif name in _CALLS:
+            return bind(eqn, operands)
+        if eqn.primitive.name in _CALLS:
             (called,) = (p for p in eqn.params.values() if isinstance(p, ClosedJaxpr))
-            results = _respelled(spell, called, *operands)
-        elif name in _PLAIN:
-            results = bind(eqn, operands, **{key: anew(p) for key, p in eqn.params.items()})
-        elif (otherwise := spell(eqn)) is not None:
-            results = otherwise(*map(jnp.asarray, operands))
-        else:
+            return interpret(called, operands, rule)
+        if eqn.primitive.name in _PLAIN:
+            return bind(eqn, operands, **{key: anew(p) for key, p in eqn.params.items()})
+        if (otherwise := spell(eqn)) is None:
             raise _NotPlain
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(get, jaxpr.outvars))
+        return otherwise(*map(jnp.asarray, operands))
+
+    return interpret(traced, inputs, rule)
 
 
 def _to_words(array: Array) -> Array:

@@ -4,7 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
+
+# The operations of a linear program that work entry by entry.
+ENTRYWISE_LINEAR = {
+    *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"),
+    *("real", "imag", "conj", "complex", "copy", "pvary", "sharding_constraint", "name"),
+}
 
 
 def has_primitive(jaxpr: Any, prefixes: tuple[str, ...]) -> bool:
@@ -20,6 +26,19 @@ def bind(eqn: Any, values: Sequence, **changes: Any) -> list:
     """The results of one equation on these operands, with some parameters changed."""
     result = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params | changes))
     return result if eqn.primitive.multiple_results else [result]
+
+
+def interpret(traced: Any, inputs: Sequence, rule: Callable[[Any, list], Sequence]) -> list:
+    """Evaluate a program, in which `rule` gives each equation's results from its operands."""
+    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def get(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for eqn in jaxpr.eqns:
+        known.update(zip(eqn.outvars, rule(eqn, list(map(get, eqn.invars))), strict=True))
+    return list(map(get, jaxpr.outvars))
 
 
 def hoisted(function: Callable, *examples: Any) -> tuple[Callable, list]:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from scipy import sparse
 
-from vujax._jax.programs import bind
+from vujax._jax.programs import ENTRYWISE_LINEAR, bind
 
 Pattern: TypeAlias = sparse.csr_array
 Constant = Callable[[], Any]  # gives a value that is known while tracing, or None
@@ -24,10 +24,6 @@ Constant = Callable[[], Any]  # gives a value that is known while tracing, or No
 WIDEST_ROW = 64
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
-_ENTRYWISE = {
-    *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"),
-    *("real", "imag", "conj", "complex", "copy", "pvary", "sharding_constraint", "name"),
-}
 # The operations that only move entries, with the number of their operands that are data.
 _MOVING = {
     **dict.fromkeys(("reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"), 1),
@@ -120,7 +116,7 @@ def _through(eqn: Any, operands: Sequence) -> Sequence[Pattern]:
         for a, own in zip(operands, shapes, strict=True)
     ]
     found: Sequence[Pattern] | None = None
-    if op in _ENTRYWISE:
+    if op in ENTRYWISE_LINEAR:
         pairs = zip(filled, shapes, strict=True)
         spread = [a if own == shape else a[_places(own, shape)] for a, own in pairs]
         found = [_capped(sum(spread[1:], spread[0]))]
