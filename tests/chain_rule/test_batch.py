@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import io_callback
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -98,6 +99,55 @@ def test_the_default_chunk_shrinks_as_points_grow():
         return int(text.split("length=")[1].split()[0])
 
     assert 1 < turns(2) < turns(2000) < turns(10**6) == 1024
+
+
+def test_the_default_chunk_shrinks_as_intermediate_results_grow():
+    def spare_memory(fn, count):
+        xs = jax.ShapeDtypeStruct((count, 64), np.float32)
+        run = jax.jit(lambda xs: vu.batch_map(fn, xs)).lower(xs).compile()
+        return run.memory_analysis().temp_size_in_bytes
+
+    def pairwise(x):
+        return jnp.sort(jnp.outer(x, x)).sum(0)
+
+    # Neither the points nor their results are copied, whatever their number.
+    assert spare_memory(pairwise, 100_003) < 100_003 * 64 * 4 / 10
+
+
+def test_results_and_effects_of_any_kind():
+    keys, seen = jax.random.split(jax.random.key(0), 11), []
+
+    def draw(key, x):
+        return jax.random.fold_in(key, 1), x.sum()
+
+    def noted(x):
+        return io_callback(lambda x: seen.append(int(x)) or x, x, x)
+
+    new, sums = vu.batch_map(draw, keys, jnp.asarray(POINTS[:11]), in_axes=(0, 0), chunk_size=4)
+    assert jnp.all(new == jax.vmap(draw)(keys, POINTS[:11])[0])
+    assert_array_equal(sums, POINTS[:11].sum(1))
+    assert_array_equal(vu.batch_map(noted, jnp.arange(11), chunk_size=4), np.arange(11))
+    assert set(seen) == set(range(11))
+
+
+def test_vmap_of_u_grad_works_in_chunks():
+    xs, weights = jnp.tile(POINTS, (50, 1))[:-1], jnp.ones(3)
+    f = vu.compose(vu.Max(), lambda x, weights, root: (weights * x) ** 2 + jnp.sqrt(root))
+    mapped = jax.vmap(vu.u_grad(f), (0, None, None))
+    assert_allclose(mapped(xs, weights, 0.0), np.tile(U_GRAD, (50, 1))[:-1])
+    # The slope in `root` is infinite, and must not be asked for.
+    slope = jax.grad(lambda c: mapped(xs, c * weights, 0.0).sum())(1.0)
+    assert_allclose(slope, 2 * np.tile(U_GRAD, (50, 1))[:-1].sum())
+    many = jax.ShapeDtypeStruct((100_003, 3), float)
+    run = jax.jit(mapped).lower(many, weights, 0.0).compile()
+    assert run.memory_analysis().temp_size_in_bytes < 100_003 * 3 * 8 / 2
+
+
+def test_phi_may_average_over_the_axis_of_vmap():
+    xs = jnp.tile(POINTS, (50, 1)).at[0].set(1000.0)
+    f = vu.compose(vu.Max(), lambda x, c: x**2 * jax.lax.pmean(c, "points"))
+    found = jax.vmap(vu.u_grad(f), axis_name="points")(xs, xs[:, 0])
+    assert_allclose(found[1:24], xs[:, 0].mean() * U_GRAD[1:])
 
 
 @kinds

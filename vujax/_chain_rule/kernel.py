@@ -17,6 +17,7 @@ from vujax._function.auxiliary import exposing_aux, only_aux
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.status import Status, first_failure
+from vujax._jax.chunks import chunked_under_vmap
 from vujax._jax.control import batch_max, cond
 from vujax._jax.layout import as_arrays
 from vujax._jax.programs import hoisted
@@ -155,8 +156,11 @@ def decompose(
 def _value_and_u_grad(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> tuple[Array, tuple, PyTree]:
-    d, aux = _at_point(f, x, args, tol, max_active)
-    return d.value, aux, d.u_grad
+    def at_point() -> tuple[Array, tuple, PyTree]:
+        d, aux = _at_point(f, x, args, tol, max_active)
+        return d.value, aux, d.u_grad
+
+    return chunked_under_vmap(at_point)
 
 
 def value_and_u_grad(

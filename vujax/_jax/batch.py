@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,17 +12,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from vujax._jax.chunks import balanced, fitting_chunk, in_chunks, padded
 from vujax._jax.compile import jit_for_many_kernels
 from vujax._jax.jit import Jit
 from vujax._jax.layout import as_arrays
 from vujax._jax.pytree import Module, Packed, PyTree, as_pytree, static
 from vujax._jax.settings import is_hunting, transferring, unchecked
 from vujax._jax.sharding import explicit_mesh
-
-# The most points in a chunk, and the most numbers that they take in and give out together.
-# A CPU's chunk should stay in its cache; an accelerator's should fill the device.
-_CPU_CHUNK = 512, 2**18
-_ACCELERATOR_CHUNK = 2**16, 2**26
 
 
 class _Job(Module):
@@ -86,30 +81,13 @@ def _plan(job: _Job, batch: list, chunk_size: int | None, mesh: Mesh | None) -> 
         jax.ShapeDtypeStruct(a.shape[:axis] + a.shape[axis + 1 :], a.dtype)
         for a, axis in zip(batch, job.axes, strict=True)
     ]
-    result = _at_point.eval_shape(job, point)
+    traced, result = jax.make_jaxpr(functools.partial(_at_point, job), return_shape=True)(point)
     backend = mesh.devices.flat[0].platform if type(mesh) is Mesh else jax.default_backend()
-    most, budget = _CPU_CHUNK if backend == "cpu" else _ACCELERATOR_CHUNK
-    weight = sum(math.prod(a.shape) for a in jax.tree.leaves((point, result)))
-    fitting = 1 << max((budget // max(weight, 1)).bit_length() - 1, 0)
-    return result, chunk_size or min(most, fitting)
-
-
-def _padded(a: Array, multiple: int) -> Array:
-    """Repeat the last point, which unlike zeros is known to be fit for the function."""
-    missing = -len(a) % multiple
-    return jnp.concatenate([a, jnp.broadcast_to(a[-1:], (missing, *a.shape[1:]))]) if missing else a
+    return result, chunk_size or fitting_chunk(traced, backend)
 
 
 def _in_chunks(job: _Job, batch: list[Array], size: int) -> PyTree:
-    count = len(batch[0])
-    chunk = jax.vmap(lambda point: _at_point(job, point))
-    if count <= size:
-        return chunk(batch)
-    turns = -(-count // size)
-    results = jax.lax.map(
-        chunk, [_padded(a, size).reshape(turns, size, *a.shape[1:]) for a in batch]
-    )
-    return jax.tree.map(lambda a: a.reshape(turns * size, *a.shape[2:])[:count], results)
+    return in_chunks(functools.partial(_at_point, job), batch, size)
 
 
 def _placed(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
@@ -128,6 +106,7 @@ def _on_devices(
     count = len(batch[0])
     if count == 0:
         return jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), result)
+    size = chunk_size or balanced(-(-count // (1 if mesh is None else mesh.size)), size)
     if mesh is None:
         return _in_chunks(job, batch, size)
     whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
@@ -137,7 +116,7 @@ def _on_devices(
         in_specs=(whole, split),
         out_specs=split,
         check_vma=False,  # the loops in a function of one point know nothing of the mesh
-    )(_placed(job, mesh, whole), _placed([_padded(a, mesh.size) for a in batch], mesh, split))
+    )(_placed(job, mesh, whole), _placed([padded(a, mesh.size) for a in batch], mesh, split))
     if gather or count % mesh.size:  # JAX has no uneven shards
         return jax.tree.map(lambda a: a[:count], _placed(results, mesh, whole))
     return results

@@ -1,5 +1,6 @@
 """Work whose cost differs from point to point. Under `vmap`, each point pays only its own."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._jax.chunks import balanced
 from vujax._jax.control import cond, fori_loop
 from vujax._jax.pytree import T
 from vujax._jax.varying import vary_like
@@ -46,26 +48,27 @@ def by_cost(work: Callable[[V, V, int], T], cost: Array, values: V, like: T) -> 
         has_axis, cost = batched[1], jnp.broadcast_to(cost, (size,))
         pairs = zip(*map(jax.tree.leaves, (values, has_axis)), strict=True)
         weight = sum(math.prod(a.shape[1:]) for a, own in pairs if own)
-        group = min(size, _group(weight + sum(a.size for a in jax.tree.leaves(shapes))))
-        order = _descending(cost)
+        group = balanced(size, _group(weight + sum(a.size for a in jax.tree.leaves(shapes))))
 
-        def fill(turn: Array, results: T) -> T:
+        def fill(order: Array, turn: Array, results: T) -> T:
             # The last group may overlap the one before it.
             members = jax.lax.dynamic_slice_in_dim(order, turn * group, group)
 
-            def take(whole: Array, own: bool) -> Array:
-                return whole.at[members].get(mode="promise_in_bounds") if own else whole
-
             def put(whole: Array, part: Array) -> Array:
                 rows = jnp.moveaxis(part, -1, 0)
-                return whole.at[members].set(rows, mode="promise_in_bounds", unique_indices=True)
+                return jax.lax.dynamic_update_slice_in_dim(whole, rows, turn * group, 0)
 
-            found = work(jax.tree.map(take, values, has_axis), has_axis, group)
-            return jax.tree.map(put, results, found)
+            taken = jax.tree.map(lambda a, own: _take(a, members) if own else a, values, has_axis)
+            return jax.tree.map(put, results, work(taken, has_axis, group))
 
-        results = zeros(cost)
-        if size:
-            results = fori_loop(0, -(-jnp.sum(cost > 0, dtype=jnp.int32) // group), fill, results)
+        def run() -> T:
+            order = _argsort(-jnp.minimum(cost, size))
+            turns = -(-jnp.sum(cost > 0, dtype=jnp.int32) // group)
+            results = fori_loop(0, turns, functools.partial(fill, order), zeros(cost))
+            # A second sort and a gather, since a CPU may scatter only point by point.
+            return jax.tree.map(functools.partial(_take, indices=_argsort(order)), results)
+
+        results = cond(jnp.any(cost > 0), run, lambda: zeros(cost)) if size else zeros(cost)
         return results, jax.tree.map(lambda _: True, results)
 
     return alone(cost, values)
@@ -77,8 +80,13 @@ def _group(weight: int) -> int:
     return min(most, max(fewest, 1 << (budget // weight).bit_length() >> 1))
 
 
-def _descending(cost: Array) -> Array:
-    """Like `argsort`, but one key that holds the place too sorts several times faster."""
-    size, places = max(len(cost), 1), jnp.arange(len(cost), dtype=jnp.int32)
-    keys = jnp.minimum(cost, (2**31 - 1) // size - 1) * size + places
-    return cond(jnp.any(cost > 0), lambda: jnp.sort(keys, stable=False)[::-1] % size, lambda: keys)
+def _take(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _argsort(keys: Array) -> Array:
+    """For integers no larger than their number. One key that holds the place too sorts faster."""
+    size = len(keys)
+    if size * (size + 1) > jnp.iinfo(keys.dtype).max:
+        return jnp.argsort(keys).astype(keys.dtype)
+    return jnp.sort(keys * size + jnp.arange(size, dtype=keys.dtype), stable=False) % size

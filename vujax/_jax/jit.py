@@ -17,7 +17,6 @@ P = ParamSpec("P")
 
 # The static arguments of the call in progress. Passed to `jax.jit`, they would stay in its cache.
 _STATIC: contextvars.ContextVar[list] = contextvars.ContextVar("static")
-_TRACED = *DATA, jax.ShapeDtypeStruct
 
 
 class Jit(Generic[P, T]):
@@ -42,21 +41,13 @@ class Jit(Generic[P, T]):
         finally:
             _STATIC.reset(token)
 
-    def eval_shape(self, *args: Any) -> Any:
-        program, key, data, static = self._prepare((args, {}))
-        token = _STATIC.set(static)
-        try:
-            return program.eval_shape(key, *data)
-        finally:
-            _STATIC.reset(token)
-
     def _prepare(self, arguments: tuple) -> tuple[Any, Hashable, list, list]:
         leaves, treedef = jax.tree.flatten(arguments, is_static)
         data, static = [], []
         owners: list = []
         keys: list[Hashable] = []
         for leaf in leaves:
-            if isinstance(leaf, _TRACED):
+            if isinstance(leaf, DATA):
                 data.append(leaf)
                 keys.append(None)
             else:

@@ -95,23 +95,25 @@ def _offer(at: _Pass, vector: Leaves, pivot: Array, place: Array, bar: Array) ->
     rest, _ = reject(space.basis, jnp.where(shrunk, rows, 0), rest, at.errors)
     size = jnp.sqrt(_dots(rest, rest))
     taken = (size > bar) & (at.rank < len(space.sizes))
-    new = [a / _each(size, a) for a in rest], pivot, place, size, jnp.sqrt(1 + error) / size
+    unit, slots = [a / _each(size, a) for a in rest], jnp.where(taken, at.rank, -1)
 
-    def put(slot: Array, table: tuple) -> tuple:
-        here = taken & (at.rank == slot)
-
+    def put(slot: Array, basis: Leaves) -> Leaves:
         def one(whole: Array, part: Array) -> Array:
             old = jax.lax.dynamic_index_in_dim(whole, slot, keepdims=False)
-            return jax.lax.dynamic_update_index_in_dim(
-                whole, jnp.where(_each(here, old), part, old), slot, 0
-            )
+            new = jnp.where(_each(slots == slot, old), part, old)
+            return jax.lax.dynamic_update_index_in_dim(whole, new, slot, 0)
 
-        return jax.tree.map(one, table, new)
+        return list(map(one, basis, unit))
 
     # Unless some rows were dependent, all points fill the same slot.
     first = jnp.min(jnp.where(taken, at.rank, len(space.sizes)))
-    last = jnp.max(jnp.where(taken, at.rank, -1))
-    basis, pivots, places, sizes, errors = fori_loop(first, last + 1, put, (*space[:4], at.errors))
+    basis = fori_loop(first, slots.max() + 1, put, space.basis)
+    here = jnp.arange(len(space.sizes), dtype=jnp.int32)[:, None] == slots[None]
+    pivots, places, sizes, errors = jax.tree.map(
+        lambda new, old: jnp.where(here, new[None], old),
+        (pivot, place, size, jnp.sqrt(1 + error) / size),
+        (space.pivots, space.places, space.sizes, at.errors),
+    )
     dropped = jnp.where(
         taken | (at.rank == len(sizes)), space.dropped, jnp.fmax(space.dropped, size)
     )
