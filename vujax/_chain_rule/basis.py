@@ -88,7 +88,10 @@ def _search_rule(capacity: int, threshold: float, primals: tuple, tangents: tupl
         chosen, start = [], 0
         for rows in given.blocks:
             own = (start <= space.pivots) & (space.pivots < start + rows.room) & (space.sizes > 0)
-            places = jnp.where(own, space.places, len(rows.flags))
+            places = jnp.searchsorted(
+                jnp.cumsum(rows.flags, dtype=jnp.int32), space.pivots - start + 1
+            )
+            places = jnp.where(own, places, len(rows.flags))
             chosen.append(jax.vmap(rows.make, (None, 0))(rows.values, places).vector)
             start += rows.room
         basis = gram_schmidt.orthonormalize(add(*chosen), space.sizes > 0)

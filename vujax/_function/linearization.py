@@ -56,14 +56,12 @@ class Linearization:
                 return None
 
         computed = [i for i, pick in enumerate(at.picks) if pick is None]
-        # Flat, or under `vmap` XLA would make one copy for each layout that its uses prefer.
-        held = {i: list(map(jnp.ravel, rows)) for i in computed if (rows := jacobian(i))}
+        held = {i: rows for i in computed if (rows := jacobian(i))}
 
         def with_matrices(w: Leaves) -> tuple[Array, Leaves]:
             smooth, ys = linear(w)
             for i, rows in held.items():
-                pairs = zip(rows, w, strict=True)
-                products = (a.reshape(ys[i].size, b.size) @ b.ravel() for a, b in pairs)
+                products = (jnp.tensordot(a, b, b.ndim) for a, b in zip(rows, w, strict=True))
                 ys[i] = add(*products).reshape(ys[i].shape)
             return smooth, ys
 

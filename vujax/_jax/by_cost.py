@@ -61,14 +61,16 @@ def by_cost(work: Callable[[V, V, int], T], cost: Array, values: V, like: T) -> 
             taken = jax.tree.map(lambda a, own: _take(a, members) if own else a, values, has_axis)
             return jax.tree.map(put, results, work(taken, has_axis, group))
 
-        def run() -> T:
+        def run() -> tuple[T, Array]:
             order = _argsort(-jnp.minimum(cost, size))
             turns = -(-jnp.sum(cost > 0, dtype=jnp.int32) // group)
-            results = fori_loop(0, turns, functools.partial(fill, order), zeros(cost))
-            # A second sort and a gather, since a CPU may scatter only point by point.
-            return jax.tree.map(functools.partial(_take, indices=_argsort(order)), results)
+            return fori_loop(0, turns, functools.partial(fill, order), zeros(cost)), _argsort(order)
 
-        results = cond(jnp.any(cost > 0), run, lambda: zeros(cost)) if size else zeros(cost)
+        results = zeros(cost)
+        if size:
+            # A second sort and a gather, since a CPU may scatter only point by point.
+            results, places = cond(jnp.any(cost > 0), run, lambda: (zeros(cost), 0 * cost))
+            results = jax.tree.map(lambda a: _take(a, places), results)
         return results, jax.tree.map(lambda _: True, results)
 
     return alone(cost, values)

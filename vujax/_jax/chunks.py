@@ -50,7 +50,7 @@ def fitting_chunk(traced: Any, backend: str) -> int:
 def balanced(count: int, size: int) -> int:
     """About `size`, such that the last chunk of `count` points hardly overlaps the one before."""
     even = -(-count // max(-(-count // size), 1))
-    if even < _LINE**2:
+    if even < _LINE:
         return even
     lines = -(-even // _LINE)
     # Rows whose length is a power of two compete for the same places in the cache.

@@ -42,7 +42,6 @@ class Source(NamedTuple):
 class RowSpace(NamedTuple):
     basis: Leaves  # orthonormal rows, then zero rows
     pivots: Array  # the number of the row that each came from, with `room` numbers for each source
-    places: Array  # and its place in its source
     sizes: Array  # what was left of that row, or 0
     dropped: Array  # the most that is left of any other
     broken: Array  # whether a row is not finite
@@ -53,9 +52,7 @@ def blank(like: Leaves, capacity: int, point_axes: int = 0) -> RowSpace:
     points, dtype = like[0].shape[like[0].ndim - point_axes :], like[0].dtype
     basis = [jnp.zeros((capacity, *a.shape), dtype) for a in like]
     numbers, sizes = (jnp.zeros((capacity, *points), kind) for kind in (jnp.int32, dtype))
-    return RowSpace(
-        basis, numbers, numbers, sizes, jnp.zeros(points, dtype), jnp.zeros(points, bool)
-    )
+    return RowSpace(basis, numbers, sizes, jnp.zeros(points, dtype), jnp.zeros(points, bool))
 
 
 class _Pass(NamedTuple):
@@ -87,7 +84,7 @@ def reject(basis: Leaves, rows: Array, vector: Leaves, errors: Array) -> tuple[L
     return fori_loop(0, rows, one, (vector, jnp.zeros_like(errors[0])))
 
 
-def _offer(at: _Pass, vector: Leaves, pivot: Array, place: Array, bar: Array) -> _Pass:
+def _offer(at: _Pass, vector: Leaves, pivot: Array, bar: Array) -> _Pass:
     """Add a row of size about 1 to the basis, where what is left of it exceeds `bar`."""
     space, rows = at.space, at.rank.max()
     rest, error = reject(space.basis, rows, vector, at.errors)
@@ -95,7 +92,7 @@ def _offer(at: _Pass, vector: Leaves, pivot: Array, place: Array, bar: Array) ->
     rest, _ = reject(space.basis, jnp.where(shrunk, rows, 0), rest, at.errors)
     size = jnp.sqrt(_dots(rest, rest))
     taken = (size > bar) & (at.rank < len(space.sizes))
-    unit, slots = [a / _each(size, a) for a in rest], jnp.where(taken, at.rank, -1)
+    unit, slots = [a * _each(1 / size, a) for a in rest], jnp.where(taken, at.rank, -1)
 
     def put(slot: Array, basis: Leaves) -> Leaves:
         def one(whole: Array, part: Array) -> Array:
@@ -109,15 +106,15 @@ def _offer(at: _Pass, vector: Leaves, pivot: Array, place: Array, bar: Array) ->
     first = jnp.min(jnp.where(taken, at.rank, len(space.sizes)))
     basis = fori_loop(first, slots.max() + 1, put, space.basis)
     here = jnp.arange(len(space.sizes), dtype=jnp.int32)[:, None] == slots[None]
-    pivots, places, sizes, errors = jax.tree.map(
+    pivots, sizes, errors = jax.tree.map(
         lambda new, old: jnp.where(here, new[None], old),
-        (pivot, place, size, jnp.sqrt(1 + error) / size),
-        (space.pivots, space.places, space.sizes, at.errors),
+        (pivot, size, jnp.sqrt(1 + error) / size),
+        (space.pivots, space.sizes, at.errors),
     )
     dropped = jnp.where(
         taken | (at.rank == len(sizes)), space.dropped, jnp.fmax(space.dropped, size)
     )
-    space = RowSpace(basis, pivots, places, sizes, dropped, space.broken | ~jnp.isfinite(size))
+    space = RowSpace(basis, pivots, sizes, dropped, space.broken | ~jnp.isfinite(size))
     return _Pass(space, at.rank + taken.astype(jnp.int32), errors, at.scales)
 
 
@@ -145,7 +142,7 @@ def _read(at: _Pass, sources: Sequence[Source], number: int, wanted: Array, bar:
         factor = jnp.where(scale == 0, 0, 1 / scale)
         vector = [jnp.where(_each(place < end, a), a * _each(factor, a), 0) for a in vector]
         pivot = jnp.full_like(place, start + index)
-        return _offer(at, vector, pivot, place, bar), following(place), index + 1
+        return _offer(at, vector, pivot, bar), following(place), index + 1
 
     first = at, following(jnp.full_like(at.rank, -1)), jnp.int32(0)
     return while_loop(lambda s: (s[1].min() < end) & (s[2] < room), turn, first)[0]
