@@ -65,6 +65,26 @@ def test_units_change_neither_the_verdict_nor_the_answer():
         assert vu.minimize(*problem, 120.0).status == Status.INFEASIBLE
 
 
+@pytest.mark.parametrize("dtype", [jnp.float64, jnp.float32])
+def test_multipliers_that_grow_and_cancel_do_not_pass_for_a_minimum(dtype):
+    """With a complementarity constraint, they are unbounded at every feasible point."""
+    f = vu.smooth(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2 + x[2] ** 2)
+    f += vu.compose(vu.InBox(upper=0.0), lambda x: jnp.array([-x[0], -x[1], x[0] * x[1]]))
+    starts = jnp.asarray(1 + np.random.default_rng(0).normal(size=(3000, 3)), dtype)
+    s = vu.batch_map(lambda x: vu.minimize(f, x), starts)
+    assert np.mean(s.status == Status.OK) > 0.99
+    np.testing.assert_allclose(s.value[s.status == Status.OK], 1, atol=1e-3)
+
+
+def test_a_wild_early_step_is_forgotten():
+    """A box with a square base and volume 330. From here, the height first passes a million."""
+    f = vu.smooth(lambda x: 2 * x[0] ** 2 + 2 * x[0] * x[1])
+    f += vu.compose(vu.InBox(upper=0.0), lambda x: 0.01 - x)
+    f += vu.compose(vu.EqualsZero(), lambda x: x[0] ** 2 * x[1] - 330)
+    s = vu.minimize(f, jnp.array([-0.31668666556959124, 9.062329602980572])).check()
+    np.testing.assert_allclose(s.x, np.cbrt(165) * np.array([1, 2]), rtol=1e-8)
+
+
 def test_linear_programs_in_any_units_agree_with_highs():
     f = vu.smooth(lambda x, c, *_: c @ x) + vu.InBox(0, None)
     f += vu.compose(vu.InBox(None, 0), lambda x, _, a, b: a @ x - b)

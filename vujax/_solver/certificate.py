@@ -47,6 +47,7 @@ class Certificate(NamedTuple):
     feasible: Array
     fall: Array  # what the undamped model still predicts
     stationary: Array  # whether no fall worth having is left
+    swamped: Array  # whether the constraints' forces are so large that they blur the objective
     least_violation: Array  # whether the constraints fail, and no step mends them to first order
     saddle: Array  # whether f curves downward along U
     downhill: Array  # a step of negative curvature, in U or behind a weak kink; or zero
@@ -62,7 +63,7 @@ class Certificate(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, point: Point) -> "Certificate":
         (x, zero, y), no, none = point, jnp.bool(False), jnp.int32(0)
-        verdicts = no, zero, no, no, no, x, no
+        verdicts = no, zero, no, no, no, no, x, no
         return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, problem.frozen)
 
 
@@ -197,7 +198,9 @@ class _Examined:
         d, unsolved = _newton(operators, slope, shift, self.residual, worthwhile)
         # The springs take up any slope across the kinks, but the multipliers might not.
         held = operators.pull(springs.constants * springs.firm(operators.push(d)))
-        fall = gap - self.residual @ d + held @ held / self.force
+        # Negative curvature far beyond the objective's own must not damp the slope out of sight.
+        damped = jnp.maximum(-least_curvature / self.scales.work, 1)
+        fall = gap - damped * (self.residual @ d) + held @ held / self.force
         return jnp.where(unsolved < jnp.inf, fall + unsolved, jnp.inf)
 
     def trusts_curvature(self) -> Array:
@@ -285,6 +288,7 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
         feasible=feasible,
         fall=fall,
         stationary=(fall <= worthwhile) & at.trusts_curvature(),
+        swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),
         least_violation=~feasible
         & (blocks.constrained and at.has_least_violation(multipliers, outside)),
         saddle=negative.saddle & ~at.idle,  # B holds the multipliers that were dropped

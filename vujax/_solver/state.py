@@ -49,6 +49,7 @@ class Memory(NamedTuple):
     checks: Array  # certificates that have failed
     idle_checks: Array  # those among them since f or the predicted fall last shrank
     least_fall: Array  # that a certificate has predicted
+    doubted: Array  # the value at which swamping multipliers were last thrown away
     unmet: Array  # each constraint's last violation, until it is seen to be mended
     best: Feasible
     branches: Branches
@@ -76,6 +77,7 @@ class Memory(NamedTuple):
             checks=none,
             idle_checks=none,
             least_fall=zero + jnp.inf,
+            doubted=zero + jnp.inf,
             unmet=y,
             best=best,
             branches=Branches(problem.frozen.tols, problem.frozen.slopes),

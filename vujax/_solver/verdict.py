@@ -17,7 +17,9 @@ _PATIENCE = 6
 _CLOSER = 10
 
 
-def _go_on(problem: Problem, memory: Memory, found: Certificate, escapes: Array) -> Memory:
+def _go_on(
+    problem: Problem, memory: Memory, found: Certificate, escapes: Array, doubts: Array
+) -> Memory:
     """The memory for more steps after a certificate that did not hold."""
     best, zero, zeros = memory.best, jnp.zeros_like(found.fall), jnp.zeros_like(memory.multipliers)
     nearer = found.fall < memory.least_fall / 2
@@ -32,6 +34,8 @@ def _go_on(problem: Problem, memory: Memory, found: Certificate, escapes: Array)
         idle_checks=jnp.where(nearer, 0, memory.idle_checks) + 1,
         least_fall=jnp.where(nearer, found.fall, memory.least_fall),
     )
+    anew = again._replace(multipliers=zeros, penalties=zeros, damping=zero, doubted=found.value)
+    again = select(doubts, anew, again)
     # Caught at a minimum of the violation, go back to a feasible point, and step more carefully.
     back = again._replace(x=best.x, multipliers=best.multipliers, damping=zero + 1)
     # Without one, a constraint may only block the way to another. Push through it, once.
@@ -72,7 +76,11 @@ def conclude(
         )
     found = certify(flat, x, multipliers, tol)
 
-    solved, seen_feasible = found.feasible & found.stationary & ~concave, best.value < jnp.inf
+    # The multipliers of dependent constraints can drift far, and cancel. Huge ones count only if
+    # steps that start without them end no lower.
+    doubts = found.swamped & (found.value < memory.doubted - tol * state.resolution.scales.work)
+    solved = found.feasible & found.stationary & ~concave & ~doubts
+    seen_feasible = best.value < jnp.inf
     escapes = (solved | found.least_violation) & jnp.any(found.downhill != 0) & ~state.escape_failed
     hopeless = memory.was_trapped & ~seen_feasible
     status = first_failure(
@@ -94,7 +102,7 @@ def conclude(
     status, falls_back = jnp.where(gives_up, Status.INFEASIBLE, status), falls_back | gives_up
 
     turned = memory._replace(branches=branches)
-    memory = select(at_rest, _go_on(problem, turned, found, escapes), memory)
+    memory = select(at_rest, _go_on(problem, turned, found, escapes, doubts), memory)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
     phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)
