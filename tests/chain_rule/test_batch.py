@@ -130,7 +130,12 @@ def test_results_and_effects_of_any_kind():
     assert set(seen) == set(range(11))
 
 
-def test_vmap_of_u_grad_works_in_chunks():
+@pytest.fixture
+def one_device(monkeypatch):
+    monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+
+def test_vmap_of_u_grad_works_in_chunks(one_device):
     xs, weights = jnp.tile(POINTS, (50, 1))[:-1], jnp.ones(3)
     f = vu.compose(vu.Max(), lambda x, weights, root: (weights * x) ** 2 + jnp.sqrt(root))
     mapped = jax.vmap(vu.u_grad(f), (0, None, None))
@@ -143,7 +148,36 @@ def test_vmap_of_u_grad_works_in_chunks():
     assert run.memory_analysis().temp_size_in_bytes < 100_003 * 3 * 8 / 2
 
 
-def test_phi_may_average_over_the_axis_of_vmap():
+@pytest.mark.parametrize("count", [0, 5, 700])
+def test_what_the_points_share_stays_shared_under_vmap(one_device, count):
+    f, xs = vu.compose(vu.Max(), lambda x, s: (x * s, 2 * s)), jnp.ones((count, 3))
+    one = vu.u_grad(f, has_aux=True)
+    _, aux = jax.vmap(one, (0, None), (0, None))(xs, jnp.ones(3))
+    assert_array_equal(aux, [2, 2, 2])
+    slope = jax.grad(lambda s: jax.vmap(one, (0, None))(xs, s)[1].sum())(jnp.ones(3))
+    assert_array_equal(slope, [2 * count] * 3)
+
+
+def test_lengths_may_be_symbolic(one_device):
+    (length,) = jax.export.symbolic_shape("length")
+    mapped = jax.jit(jax.vmap(vu.u_grad(vu.L1Norm())))
+    exported = jax.export.export(mapped)(jax.ShapeDtypeStruct((length, 3), float))
+    assert_array_equal(exported.call(POINTS - 1), np.sign(POINTS - 1))
+    scored = jax.jit(lambda xs, data: vu.batch_map(lambda x, a: jnp.sum(a @ x), xs, data))
+    exported = jax.export.export(scored)(POINTS, jax.ShapeDtypeStruct((length, 3), float))
+    assert_allclose(exported.call(POINTS, np.ones((7, 3))), 7 * POINTS.sum(1))
+
+
+def test_results_keep_their_weak_type_and_their_sharding():
+    signs = vu.batch_map(lambda x: jnp.where(x[0] > 1, 1.0, 0.0), jnp.asarray(POINTS), chunk_size=5)
+    assert signs.weak_type
+    mesh = jax.make_mesh((4,), ("entries",), (AxisType.Explicit,))
+    w = jax.device_put(jnp.arange(4.0), NamedSharding(mesh, PartitionSpec("entries")))
+    found = vu.batch_map(lambda x, w: x[0] * w, jnp.asarray(POINTS), w, chunk_size=5)
+    assert_array_equal(found, POINTS[:, :1] * np.arange(4))
+
+
+def test_phi_may_average_over_the_axis_of_vmap(one_device):
     xs = jnp.tile(POINTS, (50, 1)).at[0].set(1000.0)
     f = vu.compose(vu.Max(), lambda x, c: x**2 * jax.lax.pmean(c, "points"))
     found = jax.vmap(vu.u_grad(f), axis_name="points")(xs, xs[:, 0])

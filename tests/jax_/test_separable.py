@@ -109,12 +109,17 @@ def test_the_u_gradient_has_its_derivative():
     assert_allclose(jax.jacrev(ours)(X), jax.jit(jax.jacfwd(by_hand))(X), atol=1e-10)
 
 
-def test_a_backward_pass_on_the_host_is_not_batched():
+@pytest.mark.parametrize(
+    "backward",
+    [lambda x, s: jax.pure_callback(lambda s: 2 * s, x, s), lambda x, s: jnp.clip(2 * s, -1, 1)],
+    ids=["on the host", "clipping"],
+)
+def test_a_backward_pass_that_may_not_be_linear_is_left_as_it_is(backward):
     @jax.custom_vjp
     def doubled(x):
         return 2 * x
 
-    doubled.defvjp(lambda x: (2 * x, x), lambda x, s: (jax.pure_callback(lambda s: 2 * s, x, s),))
+    doubled.defvjp(lambda x: (2 * x, x), lambda x, s: (backward(x, s),))
     phi = SEPARABLE["quadratics"]
-    found = vu.u_grad(vu.compose(vu.Max(), lambda x: phi(doubled(x))))(X)
-    assert_allclose(found, jax.grad(lambda x: phi(2 * x).max())(X))
+    found = vu.u_grad(0.1 * vu.compose(vu.Max(), lambda x: phi(doubled(x))))(X)
+    assert_allclose(found, jax.grad(lambda x: 0.1 * phi(doubled(x)).max())(X))

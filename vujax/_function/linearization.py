@@ -50,10 +50,7 @@ class Linearization:
         def jacobian(i: int) -> Leaves | None:
             y = at.ys[i]
             ones = jnp.ones(y.size, y.dtype)
-            try:
-                return separable_jacobian(lambda s: self.pull({i: s.reshape(y.shape)}), ones)
-            except NO_DERIVATIVE:  # as from a host callback under `vmap`
-                return None
+            return separable_jacobian(lambda s: self.pull({i: s.reshape(y.shape)}), ones)
 
         computed = [i for i, pick in enumerate(at.picks) if pick is None]
         held = {i: rows for i in computed if (rows := jacobian(i))}

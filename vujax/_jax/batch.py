@@ -146,11 +146,14 @@ def _streamed(
     job = jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, job)
     results = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), result)
 
-    def launch(start: int) -> list[Array]:
+    def cut(start: int, a: Any, axis: int) -> Any:
+        """A view, unless the last point must be repeated."""
         points = np.minimum(np.arange(start, start + window), count - 1)
-        chunk = [
-            a[(slice(None),) * axis + (points,)] for a, axis in zip(batch, job.axes, strict=True)
-        ]
+        is_view = isinstance(a, np.ndarray) and start + window <= count
+        return a[(slice(None),) * axis + (slice(start, start + window) if is_view else points,)]
+
+    def launch(start: int) -> list[Array]:
+        chunk = list(map(functools.partial(cut, start), batch, job.axes))
         return jax.tree.leaves(_on_devices(job, chunk, size, mesh, gather))
 
     with _progress_bar(count, progress) as advance:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from itertools import compress
+from itertools import compress, filterfalse
 from typing import Any
 
 import jax
@@ -29,7 +29,7 @@ def fitting_chunk(traced: Any, backend: str) -> int:
 
     A point weighs as its inputs and results, or as its largest intermediate array if that is more.
     """
-    sizes: list[int] = []
+    sizes: list = []
     mark = object()
 
     def rule(eqn: Any, operands: list) -> list:
@@ -42,7 +42,8 @@ def fitting_chunk(traced: Any, backend: str) -> int:
 
     interpret(traced, [mark] * len(traced.in_avals), rule)
     ends = *traced.in_avals, *traced.out_avals
-    weight = max(sum(math.prod(aval.shape) for aval in ends), *sizes, 1)
+    sizes.append(sum(math.prod(aval.shape) for aval in ends))
+    weight = max([1, *filterfalse(jax.export.is_symbolic_dim, sizes)])
     most, budget = _CPU_CHUNK if backend == "cpu" else _ACCELERATOR_CHUNK
     return min(most, 1 << max((budget // weight).bit_length() - 1, 0))
 
@@ -113,14 +114,34 @@ def in_chunks(function: Callable[[list[Array]], PyTree], batch: list[Array], siz
         results = jax.lax.map(functools.partial(chunk, values[own:]), chunks)
         return jax.tree.map(lambda a: a.reshape(turns * size, *a.shape[2:])[:count], results)
 
-    if traced.jaxpr.effects:  # which a custom rule may not have
+    # A custom rule may have no effects, and the blank results are neither weak nor sharded.
+    kinds = traced.jaxpr.out_avals
+    if traced.jaxpr.effects or any(kind.weak_type or any(kind.sharding.spec) for kind in kinds):
         return by_copies([*batch, *shared])
     return _differentiated_as(by_copies, in_place, [*batch, *shared])
 
 
+def _varying_results(function: Callable[[list], T], batch: list[Array]) -> T:
+    """For each result, whether `vmap` gives it an axis."""
+    flags: list = []
+
+    @jax.custom_batching.custom_vmap
+    def watched(results: T, points: list) -> T:
+        return results
+
+    @watched.def_vmap
+    def note(size: int, batched: list, results: T, points: list) -> tuple[T, T]:
+        flags.append(batched[0])
+        return results, batched[0]
+
+    jax.eval_shape(jax.vmap(lambda point: watched(function(point), point)), batch)
+    return flags[0]
+
+
 def chunked_under_vmap(function: Callable[[], T]) -> T:
     """`function()`, which `vmap` runs chunk by chunk on a CPU. Derivatives take all at once."""
-    if jax.default_backend() != "cpu" or in_shard_map() or CONFIG.jax_disable_jit:
+    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if not is_one_cpu or in_shard_map() or CONFIG.jax_disable_jit:
         return function()
     pure, inputs = hoisted(function)
     once = jax.jit(pure)
@@ -129,11 +150,15 @@ def chunked_under_vmap(function: Callable[[], T]) -> T:
 
     def in_batch(size: int, batched: list, values: list) -> tuple[T, Any]:
         at_point, batch = _of_flagged(once, values, *batched), list(compress(values, *batched))
-        if all(jax.typeof(a).sharding.mesh.empty for a in values):
+        if not jax.export.is_symbolic_dim(size) and size:
             point = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in batch]
             size = balanced(size, fitting_chunk(jax.make_jaxpr(at_point)(point), "cpu"))
-        results = in_chunks(at_point, batch, size)
-        return results, jax.tree.map(lambda _: True, results)
+            varying = _varying_results(at_point, [a[:size] for a in batch])
+            results = in_chunks(at_point, batch, size)
+            return jax.tree.map(lambda a, own: a if own else a[0], results, varying), varying
+        varying = _varying_results(at_point, batch)
+        axes = jax.tree.map(lambda own: 0 if own else None, varying)
+        return jax.vmap(at_point, out_axes=axes)(batch), varying
 
     mapped = jax.custom_batching.custom_vmap(once)
     mapped.def_vmap(in_batch)

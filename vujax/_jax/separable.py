@@ -22,6 +22,13 @@ _SURCHARGE = 0.5
 _MOST_ENTRIES = 2**18
 # They leave an axis in its place, and do not mix along it unless its length changes.
 _TRIMMING = {"slice", "pad", "split", "concatenate"}
+# With any other, a backward pass of the user's own may not be linear, as one that clips is not.
+_LINEAR = {
+    *ENTRYWISE_LINEAR,
+    *_TRIMMING,
+    *("dot_general", "reduce_sum", "broadcast_in_dim", "transpose", "reshape", "squeeze", "rev"),
+    *("stack", "unstack", "gather", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
+}
 
 
 class _Sliced(NamedTuple):
@@ -136,7 +143,7 @@ def separable_jacobian(pullback: Callable[[Array], Leaves], ones: Array) -> Leav
         if _Rows not in kinds:
             return _by_slices(eqn, count, operands) if _Sliced in kinds else bind(eqn, values)
         spare -= (count - 1) * _work(eqn)
-        if _Sliced in kinds or spare < 0:
+        if _Sliced in kinds or spare < 0 or eqn.primitive.name not in _LINEAR:
             raise _Mixed
         axes = [0 if isinstance(a, _Rows) else None for a in operands]
         return list(map(_Rows, _each(eqn, values, axes)))
