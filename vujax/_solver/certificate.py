@@ -276,6 +276,7 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
+    swamped = feasible & (at.force * problem.eps**0.5 > at.scales.work)
     return Certificate(
         x=x,
         multipliers=at.multipliers,
@@ -287,8 +288,9 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
         ),
         feasible=feasible,
         fall=fall,
-        stationary=(fall <= worthwhile) & at.trusts_curvature(),
-        swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),
+        # Multipliers that were dropped still set the tolerances, which huge ones make meaningless.
+        stationary=(fall <= worthwhile) & at.trusts_curvature() & ~(swamped & at.idle),
+        swamped=swamped,
         least_violation=~feasible
         & (blocks.constrained and at.has_least_violation(multipliers, outside)),
         saddle=negative.saddle & ~at.idle,  # B holds the multipliers that were dropped

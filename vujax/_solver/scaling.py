@@ -19,8 +19,8 @@ from vujax._subproblem.operators import SCATTER, MatrixFree, Operators, evened
 # A size that has fallen is forgotten at this rate a step. If it were forgotten at once, a variable
 # that has lost its effect would run away. If it were kept, a wild start would hold one still.
 _MEMORY = 0.5
-# An extent that dwarfs its variable fades at this rate a step. It then outlasts a usual solve, but
-# one wild step does not set the units of a long one.
+# An extent that dwarfs its variable, and inflates the unit of f, fades at this rate a step. It then
+# outlasts a usual solve, but one wild step does not set the units of a long one.
 _FADING = 0.9
 # How far one sign of a variable's unit may overrule another, since each may be small by chance.
 _TRUST = 100.0
@@ -52,10 +52,11 @@ class Sizes(NamedTuple):
 
     def after(self, earlier: "Sizes") -> "Sizes":
         """What is remembered keeps its proportions, but never dwarfs the present."""
-        dwarfs = (self.extent > 0) & (earlier.extent > _TRUST * self.extent)
-        extent = jnp.maximum(self.extent, jnp.where(dwarfs, _FADING, 1) * earlier.extent)
+        extent = jnp.maximum(self.extent, earlier.extent)
         now, before = (sizes._replace(extent=extent).work for sizes in (self, earlier))
         kept = jnp.where(now > 0, jnp.minimum(_MEMORY, _TRUST * divide(now, before)), _MEMORY)
+        fades = (now > _TRUST * self.work) & (extent > _TRUST * self.extent) & (self.extent > 0)
+        extent = jnp.where(fades, _FADING * extent, extent)
         forces = jnp.maximum(self.forces, kept * earlier.forces)
         return Sizes(forces, jnp.maximum(self.curvatures, kept * earlier.curvatures), extent)
 
