@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vujax._jax.pytree import Leaves
 
 DENSE_LIMIT = 2**27
 FEW = 8  # a sum of this few terms is best written out
+_LONGEST_CONSTANT = 2**10  # entries; a few kilobytes do not swell a program
 
 
 def require_dense(shape: Sequence[int], what: str, instead: str) -> None:
@@ -94,12 +96,16 @@ def probe(like: Sequence[Array], signed: bool = True) -> Leaves:
     """A fixed vector in general position, with entries in [−1, 1] or else in [½, 1½]."""
     result, start = [], 1
     for leaf in like:
-        index = jnp.arange(leaf.size, dtype=jnp.uint32) + jnp.uint32(start % 2**32)
-        bits = index * jnp.uint32(0x9E3779B9)  # multiples of the golden ratio, modulo 1
+        # A short one is a constant of the program, and a long one is computed by it.
+        xp: Any = np if leaf.size <= _LONGEST_CONSTANT else jnp
+        index = xp.arange(leaf.size, dtype=np.uint32) + np.uint32(start % 2**32)
+        bits = index * np.uint32(0x9E3779B9)  # multiples of the golden ratio, modulo 1
         if signed:
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
-        uniform = (bits >> 8).astype(jnp.int32).astype(leaf.dtype).reshape(leaf.shape) / 2**24
-        result.append(2 * uniform - 1 if signed else uniform + 0.5)
+            bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
+        uniform = (bits >> 8).astype(np.int32).astype(leaf.dtype) / 2**24
+        result.append(
+            jnp.asarray((2 * uniform - 1 if signed else uniform + 0.5).reshape(leaf.shape))
+        )
         start += leaf.size
     return result
 

@@ -15,7 +15,7 @@ from vujax._solver import merit
 from vujax._solver.model import Model
 from vujax._subproblem.conic_form import Conic
 from vujax._subproblem.interior import Guesses, Interior
-from vujax._subproblem.newton import Accuracy, Iterate, Subproblem, solve, usual_turns
+from vujax._subproblem.newton import FEW_CHANGES, Accuracy, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import descend
 
@@ -23,8 +23,6 @@ from vujax._subproblem.spectral_gradient import descend
 ROUGHEST = 0.2
 # Proximal gradient steps judge by the residual, and have no multipliers' gap to spend the rest on.
 _RESIDUAL_SHARE = 0.05
-# An active set that is nearly right cuts fewer turns than these short.
-_FEW_CHANGES = 5
 
 
 class Centre(NamedTuple):
@@ -93,13 +91,13 @@ def _with_many_kinks(
     last_resort = turns
     if isinstance(operators := subproblem.operators, Sparse):
         convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
-        last_resort = _FEW_CHANGES  # among thousands of kinks, more would change nothing
+        last_resort = FEW_CHANGES  # among thousands of kinks, more would change nothing
     interior = Interior(convex, conic, start.damping, Guesses(model.last_length, *forces))
 
     def attempt(second: Array, it: Iterate) -> Iterate:
         path = interior.follow((second == 1) & ~it.finished)
         end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
-        patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, _FEW_CHANGES))
+        patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, FEW_CHANGES))
         found = solve(subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience)
         return select(found.finished | (path.imbalance > eps**0.5), found, end)
 

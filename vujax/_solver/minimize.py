@@ -14,7 +14,7 @@ from vujax._function.status import Status
 from vujax._jax.control import while_loop
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.one_kernel import one_by_one
-from vujax._jax.pytree import PyTree, select
+from vujax._jax.pytree import PyTree
 from vujax._jax.queue import queued_while
 from vujax._linalg.arrays import join, split
 from vujax._linalg.spelled_out import spelled_out
@@ -108,7 +108,7 @@ def _minimize(
         dim_v=end.dim_v,
         differentiable=end.strict & (last.status == Status.OK),
         history=None if log is None else History(*log.T),
-        _memory=select(last.status == Status.MAX_STEPS, last.memory, forgotten).pack(),
+        _memory=jnp.where(last.status == Status.MAX_STEPS, last.memory.pack(), forgotten.pack()),
     )
 
 

@@ -19,11 +19,11 @@ from vujax._subproblem.operators import MatrixFree, Operators
 
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
 _STIFFENING, _GENTLE_STIFFENING = 6.0, 3.0
+FEW_CHANGES = 5  # an active set that is nearly right cuts fewer turns than these short
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
 _CG_TOL = 1e-2  # an inexact Newton step gains two digits
-_WELL_BELOW = (
-    1 / 16
-)  # the bound on rounding is a few units in the last place, and this is under one
+# The bound on rounding is a few units in the last place, and this share of it is under one.
+_WELL_BELOW = 1 / 16
 
 # Given one prox step an entry, the gradient s of H's Moreau envelope, and H's conjugate at s.
 # The conjugate only speeds up the line search.
@@ -151,15 +151,20 @@ def solve(
         stiff_turns += count(exact) * (_LAST_TURNS // 2)
         over = done | (stiff_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
         stiffer = jnp.minimum(stiffening * it.stiffness, problem.stiffest)
+        # Among many stiff kinks each turn meets only the next one. Softer ones let it pass more.
+        short_turns = it.short_turns + count(length < 1)
+        crowded = (short_turns > it.turns) & (short_turns >= FEW_CHANGES)
+        softer = jnp.clip(it.damping, it.stiffness / stiffening, it.stiffness)
+        unsettled = jnp.where(crowded & ~settled, softer, it.stiffness)
         return Iterate(
             d=new.d,
             multipliers=jnp.where(settled, after, it.multipliers),
-            stiffness=jnp.where(settled & ~done & ~stiff_enough, stiffer, it.stiffness),
+            stiffness=jnp.where(settled & ~done & ~stiff_enough, stiffer, unsettled),
             damping=jnp.where(definite, it.damping, 5 * it.damping),
             accuracy=reached_accuracy,
             finished=over,
             turns=it.turns + 1,
-            short_turns=it.short_turns + count(length < 1),
+            short_turns=short_turns,
             stiff_turns=stiff_turns,
         )
 

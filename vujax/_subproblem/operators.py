@@ -57,7 +57,7 @@ class Dense(NamedTuple):
         return Dense(column * self.columns, column * self.hessian * lengths[None])
 
     def curvatures(self) -> Array:
-        return jnp.abs(jnp.diagonal(self.hessian))
+        return jnp.abs(self.hessian.ravel()[:: len(self.hessian) + 1])
 
     def row_norms(self) -> Array:
         return jnp.linalg.norm(self.columns, axis=0)
