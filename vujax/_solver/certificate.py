@@ -12,7 +12,7 @@ from jax import Array
 
 from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.status import Status, first_failure
-from vujax._jax.control import batch_max, cond, fori_loop
+from vujax._jax.control import batch_max, cond, fori_loop, while_loop
 from vujax._linalg.arrays import (
     all_finite,
     count,
@@ -48,6 +48,7 @@ class Certificate(NamedTuple):
     fall: Array  # what the undamped model still predicts
     stationary: Array  # whether no fall worth having is left
     swamped: Array  # whether the constraints' forces are so large that they blur the objective
+    dropped: Array  # whether fewer multipliers than were given balance better
     least_violation: Array  # whether the constraints fail, and no step mends them to first order
     saddle: Array  # whether f curves downward along U
     downhill: Array  # a step of negative curvature, in U or behind a weak kink; or zero
@@ -61,9 +62,9 @@ class Certificate(NamedTuple):
     frozen: Frozen  # what made f flat
 
     @classmethod
-    def blank(cls, problem: Problem, point: Point) -> "Certificate":
-        (x, zero, y), no, none = point, jnp.bool(False), jnp.int32(0)
-        verdicts = no, zero, no, no, no, no, x, no
+    def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
+        y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
+        verdicts = no, zero, no, no, no, no, no, x, no
         return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, problem.frozen)
 
 
@@ -144,7 +145,7 @@ class _Examined:
         choice = jnp.where(balanced[1] | better, 1, jnp.where(balanced[2], 2, 0))
         if problem.taps:  # their weights rest on the given multipliers of the finite terms
             choice %= 2
-        self.idle = jnp.any(tried[choice] != tried[0])
+        self.dropped = jnp.any(tried[choice] != tried[0])
         self.multipliers, self.residual = tried[choice], residuals[choice]
         self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(self.multipliers))
         self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
@@ -267,7 +268,7 @@ class _Examined:
         return jnp.where(fits, found.dim, cond(batch_max(~fits), by_matrix, lambda: most))
 
 
-def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
+def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
     at, blocks = _Examined(problem, x, multipliers, tol), problem.blocks
     strict, worthwhile = at.is_strict(), at.worthwhile()
     negative = at.springs.negative(at.scales.work, x, ~strict)
@@ -276,7 +277,6 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
-    swamped = feasible & (at.force * problem.eps**0.5 > at.scales.work)
     return Certificate(
         x=x,
         multipliers=at.multipliers,
@@ -288,12 +288,12 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
         ),
         feasible=feasible,
         fall=fall,
-        # Multipliers that were dropped still set the tolerances, which huge ones make meaningless.
-        stationary=(fall <= worthwhile) & at.trusts_curvature() & ~(swamped & at.idle),
-        swamped=swamped,
+        stationary=(fall <= worthwhile) & at.trusts_curvature(),
+        swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),
+        dropped=at.dropped,
         least_violation=~feasible
         & (blocks.constrained and at.has_least_violation(multipliers, outside)),
-        saddle=negative.saddle & ~at.idle,  # B holds the multipliers that were dropped
+        saddle=negative.saddle,
         downhill=at.scales.lengths * negative.direction * jnp.sqrt(jnp.maximum(reach, 1)),
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
@@ -304,3 +304,20 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
         tolerances=at.near,
         frozen=problem.frozen,
     )
+
+
+def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
+    """B and the units rest on the multipliers. So if x passes with fewer, it is judged anew."""
+
+    def is_open(state: tuple[Certificate, Array]) -> Array:
+        found, turn = state
+        return (turn == 0) | ((turn == 1) & found.dropped & found.stationary)
+
+    def judge(state: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
+        earlier, turn = state
+        found = _judge(problem, x, earlier.multipliers, tol)
+        dropped = found.dropped | earlier.dropped
+        # Where other multipliers balance too, negative curvature with these proves no saddle.
+        return found._replace(dropped=dropped, saddle=found.saddle & ~dropped), turn + 1
+
+    return while_loop(is_open, judge, (Certificate.blank(problem, x, multipliers), jnp.int32(0)))[0]

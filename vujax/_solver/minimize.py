@@ -52,7 +52,7 @@ def _solve(
             (state, both[1]),
         )
 
-    first = state, Certificate.blank(problem, state.point)
+    first = state, Certificate.blank(problem, state.point.x, state.memory.multipliers)
     return while_loop(lambda both: is_unfinished(both[0]), attempt, first)
 
 

@@ -77,8 +77,9 @@ def conclude(
     found = certify(flat, x, multipliers, tol)
 
     # The multipliers of dependent constraints can drift far, and cancel. Huge ones count only if
-    # steps that start without them end no lower.
-    doubts = found.swamped & (found.value < memory.doubted - tol * state.resolution.scales.work)
+    # steps that start without them end no lower. Needless ones may be what stopped the steps.
+    doubts = found.swamped | (found.dropped & ~found.stationary & problem.blocks.constrained)
+    doubts &= found.value < memory.doubted - tol * state.resolution.scales.work
     solved = found.feasible & found.stationary & ~concave & ~doubts
     seen_feasible = best.value < jnp.inf
     escapes = (solved | found.least_violation) & jnp.any(found.downhill != 0) & ~state.escape_failed
