@@ -12,6 +12,10 @@ from sklearn.datasets import load_breast_cancer
 
 import vujax as vu
 from vujax import Status
+from vujax._jax.layout import Layout
+from vujax._solver.certificate import certify
+from vujax._solver.closure import close
+from vujax._solver.problem import Problem
 
 pytestmark = pytest.mark.slow
 
@@ -74,6 +78,26 @@ def test_multipliers_that_grow_and_cancel_do_not_pass_for_a_minimum(dtype):
     s = vu.batch_map(lambda x: vu.minimize(f, x), starts)
     assert np.mean(s.status == Status.OK) > 0.99
     np.testing.assert_allclose(s.value[s.status == Status.OK], 1, atol=1e-3)
+
+
+def test_cancelling_multipliers_do_not_hold_the_steps_back():
+    """The minima are (1, 0, 1) and (0, 1, 0). On the way, the multipliers can pass a million."""
+    f = vu.smooth(lambda x: jnp.sum((x - 1) ** 2)) + vu.compose(vu.InBox(upper=0.0), lambda x: -x)
+    f += vu.compose(vu.EqualsZero(), lambda x: x[:2] * x[1:])
+    starts = 1 + np.random.default_rng(0).normal(size=(300, 3))
+    s = vu.batch_map(lambda x: vu.minimize(f, x), starts).check()
+    np.testing.assert_allclose(np.abs(s.value - 1.5), 0.5, atol=1e-6)
+
+
+def test_a_point_is_judged_by_the_multipliers_that_it_keeps():
+    """Beside the origin f falls along either axis. The given multipliers balance, but inflate B."""
+    f = vu.smooth(lambda x: jnp.sum((x - 1) ** 2))
+    f += vu.compose(vu.InBox(upper=0.0), lambda x: jnp.array([-x[0], -x[1], x[0] * x[1]]))
+    x = jnp.array([2e-7, 0], jnp.float32)
+    problem = Problem(close(f, x, ()), Layout.of(x), x, None)
+    judge = jax.jit(jax.vmap(lambda s: certify(problem, x, s, problem.eps**0.6).stationary))
+    sizes = 10 ** np.random.default_rng(0).uniform(0, 12, (2000, 3)) * [0, 1, 1]
+    assert not judge(jnp.asarray(sizes, x.dtype)).any()
 
 
 def test_a_wild_early_step_is_forgotten():

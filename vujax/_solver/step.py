@@ -1,4 +1,4 @@
-"""One step: the model, the search, and the update of the damping and the penalties."""
+"""One step: the model, the search, and the update of the damping, multipliers and penalties."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, every, largest, norm
 from vujax._solver import merit, nesting, stopping
-from vujax._solver.acceptance import FAIR, GOOD, Search, search
+from vujax._solver.acceptance import FAIR, GOOD, Search, Step, search
 from vujax._solver.certificate import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
@@ -19,6 +19,10 @@ _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 _STEEPEST, _RELEASE = 1e-4, 0.05
 # The factors after a good step at the least, and after a poor one.
 _CAUTIOUS, _WARY = 0.5, 3.0
+# A step gains twice the prediction if all of the model's curvature is spurious. This is half of it.
+_TOO_CURVED = 1.5
+# Constraints that pull this many times harder than the objective mostly pull against each other.
+_CANCELLING = 100.0
 
 
 def _next_damping(model: Model, found: Search, d: Array) -> Array:
@@ -29,6 +33,21 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
     after_good = jnp.where(found.trials > 2, _CAUTIOUS, jnp.minimum(shrink, _CAUTIOUS))
     after_poor = jnp.where(ratio > FAIR, 1, _WARY).astype(d.dtype)
     return jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping / model.scales.work
+
+
+def _next_multipliers(model: Model, step: Step) -> Array:
+    """Those of dependent constraints can drift far and cancel, and then only inflate B.
+
+    Once they hold the steps back and do no work, they shrink. A model restores what it needs.
+    """
+    blocks, multipliers = model.problem.blocks, step.multipliers
+    if not blocks.constrained:
+        return multipliers
+    pulls = jnp.where(blocks.is_constraint, jnp.abs(multipliers), 0)
+    idle = pulls @ jnp.abs(model.operators.push(step.d)) < step.predicted
+    cancel = jnp.any(merit.MARGIN * pulls > _CANCELLING * model.limits.least)
+    shrinks = blocks.is_constraint & idle & cancel & (step.ratio > _TOO_CURVED)
+    return jnp.where(shrinks, multipliers / merit.GROWTH, multipliers)
 
 
 def _best(model: Model, value: Array, near: Array) -> tuple[Feasible, Array]:
@@ -78,7 +97,7 @@ def step(
     value = point.smooth + model.kinked.finite
     finite = all_finite((value, model.curvature, model.noise, model.scales))
     found = search(model, finite & (state.phase == Phase.STEPPING))
-    reached = found.step.point, found.step.multipliers
+    reached = found.step.point, _next_multipliers(model, found.step)
     new, multipliers = select(found.accepted, reached, (point, memory.multipliers))
 
     gradient, operators, _ = model.derivatives
