@@ -62,6 +62,7 @@ def every_plain_operation(x):
         lax.while_loop(lambda z: z[0] < 50, lambda z: 2 * z, a),
         lax.scan(lambda c, z: (c + z, c), x[0], a),
         lax.cond(x[0] > 0, lambda: x, lambda: a),
+        jax.grad(jax.checkpoint(lambda z: jnp.sin(z) @ z))(x),
     ]
 
 
@@ -84,7 +85,7 @@ def the_largest_arrays(x):
 
 
 def in_turn(function):
-    return lambda *args: one_kernel.one_by_one(lambda a: function(*a), args, spelled_out)
+    return lambda *args: one_kernel.one_by_one(lambda: function(*args), spelled_out)
 
 
 def run(function, *args):

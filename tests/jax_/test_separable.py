@@ -60,7 +60,7 @@ MIXED = {
 
 def rows_of(phi):
     y, pull = jax.vjp(phi, X)
-    return separable_jacobian(lambda s: list(pull(s)), jnp.ones_like(y))
+    return separable_jacobian(lambda s: list(pull(s)), jnp.ones_like(y), X.size)
 
 
 @pytest.mark.parametrize("name", SEPARABLE)
@@ -76,7 +76,7 @@ def test_outputs_that_share_their_work_give_none(name):
 
 def test_a_leaf_that_is_not_used_has_zero_rows():
     y, pull = jax.vjp(lambda x, _: SEPARABLE["vmap"](x), X, X[:2])
-    _, unused = separable_jacobian(lambda s: list(pull(s)), jnp.ones_like(y))
+    _, unused = separable_jacobian(lambda s: list(pull(s)), jnp.ones_like(y), X.size + 2)
     assert_array_equal(unused, np.zeros((SIZE, 2)), strict=True)
 
 

@@ -17,7 +17,7 @@ from vujax._function.auxiliary import exposing_aux, only_aux
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.status import Status, first_failure
-from vujax._jax.chunks import chunked_under_vmap
+from vujax._jax.chunked_vmap import chunked_under_vmap
 from vujax._jax.control import batch_max, cond
 from vujax._jax.layout import as_arrays
 from vujax._jax.programs import hoisted

@@ -9,6 +9,7 @@ from jax import Array
 from vujax._function.linearization import Linearization
 from vujax._function.local_model import LocalModel, largest_of_each
 from vujax._jax.pytree import Leaves
+from vujax._jax.single_entry import at_single_entry
 from vujax._linalg.arrays import divide, largest, norm, probe
 from vujax._linalg.row_space import Row
 
@@ -44,7 +45,10 @@ def pulled_back(
     be nothing but the rounding of the larger gradients that cancel in them.
     """
     direction = normal(model, place)
-    row = at.pull({block: direction})
+    if model.is_coordinatewise:
+        row = at_single_entry(lambda s: at.pull({block: s}), direction, place)
+    else:
+        row = at.pull({block: direction})
     size, own = _size(row), jnp.asarray(True)
     if (piece := model.subtracted(direction)) is not None:
         size = jnp.maximum(size, _size(at.pull({block: piece})))

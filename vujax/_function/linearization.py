@@ -16,6 +16,7 @@ from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
 from vujax._jax.programs import has_primitive
 from vujax._jax.pytree import Leaves, PyTree
+from vujax._jax.residuals import lean_linearize
 from vujax._jax.separable import separable_jacobian
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import add, dot, probe, secant, split
@@ -41,16 +42,16 @@ class Linearization:
             at = self.evaluate(leaves)
             return (at.smooth, at.ys), at
 
-        _, self._linear, self.stack = jax.linearize(outputs, self.x, has_aux=True)
+        self._linear, self.stack = lean_linearize(outputs, self.x)
 
     def hold_cheap_jacobians(self) -> bool:
         """Use the matrix Jᵢ wherever one backward pass gives it. Return whether it does for all."""
-        at, linear = self.stack, self._linear
+        at, linear, size = self.stack, self._linear, self.layout.size
 
         def jacobian(i: int) -> Leaves | None:
             y = at.ys[i]
             ones = jnp.ones(y.size, y.dtype)
-            return separable_jacobian(lambda s: self.pull({i: s.reshape(y.shape)}), ones)
+            return separable_jacobian(lambda s: self.pull({i: s.reshape(y.shape)}), ones, size)
 
         computed = [i for i, pick in enumerate(at.picks) if pick is None]
         held = {i: rows for i in computed if (rows := jacobian(i))}

@@ -14,12 +14,11 @@ from jax.custom_derivatives import SymbolicZero
 from vujax._jax.control import fori_loop
 from vujax._jax.programs import hoisted, interpret
 from vujax._jax.pytree import PyTree, T
-from vujax._jax.settings import CONFIG
-from vujax._jax.varying import in_shard_map
 
+CACHE = 2**18  # numbers that stay in the cache of a CPU core
 # The most points in a chunk, and the most numbers that they hold together.
 # A CPU's chunk should stay in its cache; an accelerator's should fill the device.
-_CPU_CHUNK = 512, 2**18
+_CPU_CHUNK = 512, CACHE
 _ACCELERATOR_CHUNK = 2**16, 2**26
 _LINE = 8  # numbers in a line of the cache
 
@@ -33,8 +32,6 @@ def fitting_chunk(traced: Any, backend: str) -> int:
     mark = object()
 
     def rule(eqn: Any, operands: list) -> list:
-        if eqn.primitive.name == "jit":
-            return interpret(eqn.params["jaxpr"], operands, rule)
         if not any(a is mark for a in operands):
             return [None] * len(eqn.outvars)
         sizes.extend(getattr(var.aval, "size", 0) for var in eqn.outvars)
@@ -64,7 +61,7 @@ def padded(a: Array, multiple: int) -> Array:
     return jnp.concatenate([a, jnp.broadcast_to(a[-1:], (missing, *a.shape[1:]))]) if missing else a
 
 
-def _of_flagged(function: Callable[[list], T], values: Sequence, flags: Sequence) -> Callable:
+def of_flagged(function: Callable[[list], T], values: Sequence, flags: Sequence) -> Callable:
     """The function of the flagged values alone."""
 
     def call(chosen: list) -> T:
@@ -74,13 +71,13 @@ def _of_flagged(function: Callable[[list], T], values: Sequence, flags: Sequence
     return call
 
 
-def _differentiated_as(plain: Callable[[list], T], fast: Callable[[list], T], values: list) -> T:
+def differentiated_as(plain: Callable[[list], T], fast: Callable[[list], T], values: list) -> T:
     """`fast(values)`, with the derivatives of `plain`, which gives the same results."""
 
     def derivative(primals: tuple, tangents: tuple) -> tuple[T, T]:
         moving = [not isinstance(t, SymbolicZero) for t in tangents]
         at, along = (list(compress(a, moving)) for a in (primals, tangents))
-        return jax.jvp(_of_flagged(plain, primals, moving), [at], [along])
+        return jax.jvp(of_flagged(plain, primals, moving), [at], [along])
 
     run = jax.custom_jvp(lambda *values: fast(list(values)))
     run.defjvp(derivative, symbolic_zeros=True)
@@ -118,48 +115,4 @@ def in_chunks(function: Callable[[list[Array]], PyTree], batch: list[Array], siz
     kinds = traced.jaxpr.out_avals
     if traced.jaxpr.effects or any(kind.weak_type or any(kind.sharding.spec) for kind in kinds):
         return by_copies([*batch, *shared])
-    return _differentiated_as(by_copies, in_place, [*batch, *shared])
-
-
-def _varying_results(function: Callable[[list], T], batch: list[Array]) -> T:
-    """For each result, whether `vmap` gives it an axis."""
-    flags: list = []
-
-    @jax.custom_batching.custom_vmap
-    def watched(results: T, points: list) -> T:
-        return results
-
-    @watched.def_vmap
-    def note(size: int, batched: list, results: T, points: list) -> tuple[T, T]:
-        flags.append(batched[0])
-        return results, batched[0]
-
-    jax.eval_shape(jax.vmap(lambda point: watched(function(point), point)), batch)
-    return flags[0]
-
-
-def chunked_under_vmap(function: Callable[[], T]) -> T:
-    """`function()`, which `vmap` runs chunk by chunk on a CPU. Derivatives take all at once."""
-    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not is_one_cpu or in_shard_map() or CONFIG.jax_disable_jit:
-        return function()
-    pure, inputs = hoisted(function)
-    once = jax.jit(pure)
-    if once.trace(inputs).jaxpr.effects:  # such as a sum over the named axis of the batch
-        return once(inputs)
-
-    def in_batch(size: int, batched: list, values: list) -> tuple[T, Any]:
-        at_point, batch = _of_flagged(once, values, *batched), list(compress(values, *batched))
-        if not jax.export.is_symbolic_dim(size) and size:
-            point = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in batch]
-            size = balanced(size, fitting_chunk(jax.make_jaxpr(at_point)(point), "cpu"))
-            varying = _varying_results(at_point, [a[:size] for a in batch])
-            results = in_chunks(at_point, batch, size)
-            return jax.tree.map(lambda a, own: a if own else a[0], results, varying), varying
-        varying = _varying_results(at_point, batch)
-        axes = jax.tree.map(lambda own: 0 if own else None, varying)
-        return jax.vmap(at_point, out_axes=axes)(batch), varying
-
-    mapped = jax.custom_batching.custom_vmap(once)
-    mapped.def_vmap(in_batch)
-    return _differentiated_as(once, mapped, inputs)
+    return differentiated_as(by_copies, in_place, [*batch, *shared])

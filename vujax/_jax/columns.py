@@ -21,8 +21,6 @@ def _run(traced: Any, inputs: Sequence, product: Callable[[Any, list, int], list
 
     def rule(eqn: Any, operands: list) -> list:
         varies, values = [isinstance(a, _Varying) for a in operands], list(map(_plain, operands))
-        if eqn.primitive.name == "jit":
-            return interpret(eqn.params["jaxpr"], operands, rule)
         if eqn.primitive.name == "dot_general" and sum(varies) == 1:
             return list(map(_Varying, product(eqn, values, varies.index(False))))
         return [_Varying(a) if any(varies) else a for a in bind(eqn, values)]

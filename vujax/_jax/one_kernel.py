@@ -7,7 +7,7 @@ that has an unused operand. So a program must be known to be plain, and it gets 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,11 @@ from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxprs_in_params
 
-from vujax._jax.programs import bind, interpret
+from vujax._jax.programs import CALLS, bind, called, hoisted, interpret
 from vujax._jax.pytree import T
 from vujax._jax.settings import CONFIG
 from vujax._jax.varying import in_shard_map
 
-V = TypeVar("V")
 # For an equation that is not plain, a function of its operands that is, or None.
 Speller: TypeAlias = Callable[[Any], Callable[..., list] | None]
 
@@ -30,7 +29,6 @@ _IS_TESTED = jax.__version_info__ < (0, 13)
 # From this many entries on, XLA leaves a sum to a library.
 _LARGE = 2**12
 _DTYPES = {"bool", "int32", "uint32", "int64", "float32", "float64"}
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _PLAIN = {
     *("while", "cond", "scan", "platform_index", "stop_gradient", "copy", "convert_element_type"),
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
@@ -58,7 +56,8 @@ def _is_plain(eqn: Any) -> bool:
     inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
     tiny = all(_is_tiny(v.aval) for v in (*eqn.invars, *eqn.outvars))
     name = eqn.primitive.name
-    return (name in _PLAIN or name in _CALLS) and tiny and all(map(_is_plain, inner))
+    is_call = name in CALLS and name != "remat2"  # which may leave a barrier behind
+    return (name in _PLAIN or is_call) and tiny and all(map(_is_plain, inner))
 
 
 def _respelled(spell: Speller, traced: Any, *inputs: Any) -> list:
@@ -73,16 +72,15 @@ def _respelled(spell: Speller, traced: Any, *inputs: Any) -> list:
     def rule(eqn: Any, operands: list) -> list:
         if _is_plain(eqn):
             return bind(eqn, operands)
-        if eqn.primitive.name in _CALLS:
-            (called,) = (p for p in eqn.params.values() if isinstance(p, ClosedJaxpr))
-            return interpret(called, operands, rule)
+        if eqn.primitive.name in CALLS:
+            return interpret(called(eqn), operands, rule, ())
         if eqn.primitive.name in _PLAIN:
             return bind(eqn, operands, **{key: anew(p) for key, p in eqn.params.items()})
         if (otherwise := spell(eqn)) is None:
             raise _NotPlain
         return otherwise(*map(jnp.asarray, operands))
 
-    return interpret(traced, inputs, rule)
+    return interpret(traced, inputs, rule, ())
 
 
 def _to_words(array: Array) -> Array:
@@ -96,8 +94,11 @@ def _from_words(words: Array, like: Sequence) -> list[Array]:
     return [(w != 0 if a.dtype == bool else w.view(a.dtype)).reshape(a.shape) for w, a in pairs]
 
 
-def _as_kernel(spell: Speller, traced: Any) -> Callable[..., list] | None:
-    """The program as one kernel that `vmap` calls in a loop, if it can be one."""
+def _as_kernel(
+    spell: Speller, function: Callable[[list], T], avals: list
+) -> Callable[[list], T] | None:
+    """The function as one kernel that `vmap` calls in a loop, if it can be one."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(avals)
     if traced.effects or not all(map(_is_tiny, traced.in_avals)):
         return None
     try:
@@ -117,31 +118,30 @@ def _as_kernel(spell: Speller, traced: Any) -> Callable[..., list] | None:
     def marked(*inputs: Array) -> Array:
         return set_xla_metadata(kernel(jnp.concatenate(inputs)), **_MARK)
 
-    return lambda *inputs: _from_words(marked(*map(_to_words, inputs)), plain.out_avals)
+    def call(inputs: list) -> T:
+        outputs = _from_words(marked(*map(_to_words, inputs)), plain.out_avals)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
 
 
-def one_by_one(function: Callable[[V], T], argument: V, spell: Speller) -> T:
-    """`function(argument)`, without derivatives.
+def one_by_one(function: Callable[[], T], spell: Speller) -> T:
+    """`function()`, without derivatives.
 
     Under `vmap` on a CPU a tiny program is one kernel, which the members of the batch take in turn.
     None of them then waits for another's loops.
     """
     is_cpu = jax.default_backend() == "cpu"
     if not (is_cpu and _IS_TESTED) or in_shard_map() or CONFIG.jax_disable_jit:
-        return function(argument)
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    program, count = traced.jaxpr, len(traced.consts)
-    inputs = [*traced.consts, *jax.tree.leaves(argument)]
+        return function()
+    pure, inputs = hoisted(function)
     avals = list(map(jax.typeof, inputs))
 
-    def evaluate(*inputs: Any) -> list:
-        return jax.core.eval_jaxpr(program, inputs[:count], *inputs[count:])
+    def in_batch(size: int, batched: list, inputs: list) -> tuple[T, Any]:
+        member = _as_kernel(spell, pure, avals) or pure
+        results = jax.vmap(member, ([0 if own else None for own in batched[0]],))(inputs)
+        return results, jax.tree.map(lambda _: True, results)
 
-    def in_batch(size: int, batched: list[bool], *inputs: Any) -> tuple[list, list[bool]]:
-        member = _as_kernel(spell, jax.make_jaxpr(evaluate)(*avals)) or evaluate
-        results = jax.vmap(member, tuple(0 if b else None for b in batched))(*inputs)
-        return results, [True] * len(results)
-
-    run = jax.custom_batching.custom_vmap(evaluate)
+    run = jax.custom_batching.custom_vmap(pure)
     run.def_vmap(in_batch)
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs))
+    return run(inputs)

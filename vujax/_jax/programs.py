@@ -1,6 +1,6 @@
 """Traced programs: what they hold, and a closure as a pure function for custom rules to see."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,15 @@ ENTRYWISE_LINEAR = {
     *("add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type"),
     *("real", "imag", "conj", "complex", "copy", "pvary", "sharding_constraint", "name"),
 }
+# Those that only move entries, with the number of their operands that are data.
+MOVING = {
+    **dict.fromkeys(("reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"), 1),
+    **dict.fromkeys(("broadcast_in_dim", "tile", "gather", "dynamic_slice"), 1),
+    **dict.fromkeys(("pad", "dynamic_update_slice"), 2),
+    **dict.fromkeys(("concatenate", "stack"), None),
+}
+# The operations that run another program on their operands.
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 
 
 def has_primitive(jaxpr: Any, prefixes: tuple[str, ...]) -> bool:
@@ -28,8 +37,22 @@ def bind(eqn: Any, values: Sequence, **changes: Any) -> list:
     return result if eqn.primitive.multiple_results else [result]
 
 
-def interpret(traced: Any, inputs: Sequence, rule: Callable[[Any, list], Sequence]) -> list:
-    """Evaluate a program, in which `rule` gives each equation's results from its operands."""
+def called(eqn: Any) -> Any:
+    """The program that one of `CALLS` runs."""
+    named = (eqn.params[name] for name in ("call_jaxpr", "jaxpr", "call") if name in eqn.params)
+    return next(named, None) or next(iter(jaxprs_in_params(eqn.params)))
+
+
+def interpret(
+    traced: Any,
+    inputs: Sequence,
+    rule: Callable[[Any, list], Sequence],
+    inlined: Container[str] = ("jit",),
+) -> list:
+    """Evaluate a program, in which `rule` gives each equation's results from its operands.
+
+    It steps into the calls that `inlined` names.
+    """
     jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
@@ -37,7 +60,12 @@ def interpret(traced: Any, inputs: Sequence, rule: Callable[[Any, list], Sequenc
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, rule(eqn, list(map(get, eqn.invars))), strict=True))
+        operands = list(map(get, eqn.invars))
+        if eqn.primitive.name in inlined:
+            results: Sequence = interpret(called(eqn), operands, rule, inlined)
+        else:
+            results = rule(eqn, operands)
+        known.update(zip(eqn.outvars, results, strict=True))
     return list(map(get, jaxpr.outvars))
 
 

@@ -13,22 +13,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from vujax._jax.programs import ENTRYWISE_LINEAR, bind, interpret
+from vujax._jax.chunks import CACHE
+from vujax._jax.programs import ENTRYWISE_LINEAR, MOVING, bind, interpret
 from vujax._jax.pytree import Leaves
 
 # The rows may cost this share of a backward pass more, which is less than any one use saves.
 _SURCHARGE = 0.5
-# Beyond the cache, writing the rows takes longer than computing them.
-_MOST_ENTRIES = 2**18
 # They leave an axis in its place, and do not mix along it unless its length changes.
 _TRIMMING = {"slice", "pad", "split", "concatenate"}
 # With any other, a backward pass of the user's own may not be linear, as one that clips is not.
-_LINEAR = {
-    *ENTRYWISE_LINEAR,
-    *_TRIMMING,
-    *("dot_general", "reduce_sum", "broadcast_in_dim", "transpose", "reshape", "squeeze", "rev"),
-    *("stack", "unstack", "gather", "scatter-add", "dynamic_slice", "dynamic_update_slice"),
-}
+_LINEAR = {*ENTRYWISE_LINEAR, *MOVING, "dot_general", "reduce_sum", "scatter-add"}
 
 
 class _Sliced(NamedTuple):
@@ -129,17 +123,19 @@ def _as_rows(found: Any, count: int) -> Array:
     return jnp.where(rows == places // (shape[found.axis + 1] // count), found.value[None], 0)
 
 
-def separable_jacobian(pullback: Callable[[Array], Leaves], ones: Array) -> Leaves | None:
+def separable_jacobian(
+    pullback: Callable[[Array], Leaves], ones: Array, variables: int
+) -> Leaves | None:
     """The pullback of each unit vector, stacked, if that costs little more than that of `ones`."""
-    traced, count = jax.make_jaxpr(pullback)(ones), len(ones)
-    entries = count * sum(aval.size for aval in traced.out_avals)
+    count, entries = len(ones), len(ones) * variables
+    if count < 2 or entries > CACHE:  # beyond it, writing the rows takes longer than computing them
+        return None
+    traced = jax.make_jaxpr(pullback)(ones)
     spare = _SURCHARGE * sum(map(_work, traced.eqns)) - 2 * entries  # each is written and read
 
     def rule(eqn: Any, operands: list) -> list:
         nonlocal spare
         kinds, values = set(map(type, operands)), list(map(_value, operands))
-        if eqn.primitive.name == "jit":
-            return interpret(eqn.params["jaxpr"], operands, rule)
         if _Rows not in kinds:
             return _by_slices(eqn, count, operands) if _Sliced in kinds else bind(eqn, values)
         spare -= (count - 1) * _work(eqn)
@@ -151,7 +147,7 @@ def separable_jacobian(pullback: Callable[[Array], Leaves], ones: Array) -> Leav
     def rows() -> Leaves:
         return [_as_rows(leaf, count) for leaf in interpret(traced, [_Sliced(ones, 0)], rule)]
 
-    if spare < 0 or count < 2 or entries > _MOST_ENTRIES or traced.effects:
+    if spare < 0 or traced.effects:
         return None
     try:
         return jax.jit(rows, inline=True)()  # so that a failure leaves nothing behind

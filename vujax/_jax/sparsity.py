@@ -12,10 +12,9 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 from scipy import sparse
 
-from vujax._jax.programs import ENTRYWISE_LINEAR, bind
+from vujax._jax.programs import CALLS, ENTRYWISE_LINEAR, MOVING, bind, interpret
 
 Pattern: TypeAlias = sparse.csr_array
 Constant = Callable[[], Any]  # gives a value that is known while tracing, or None
@@ -23,22 +22,13 @@ Constant = Callable[[], Any]  # gives a value that is known while tracing, or No
 # A stencil, or one stage of a trajectory, has fewer entries than this.
 WIDEST_ROW = 64
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
-# The operations that only move entries, with the number of their operands that are data.
-_MOVING = {
-    **dict.fromkeys(("reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"), 1),
-    **dict.fromkeys(("broadcast_in_dim", "tile", "gather", "dynamic_slice"), 1),
-    **dict.fromkeys(("pad", "dynamic_update_slice"), 2),
-    **dict.fromkeys(("concatenate", "stack"), None),
-}
-
 
 def patterns(linear: Callable[[jax.Array], Any], like: jax.Array) -> list[Pattern]:
     """The pattern of each array that a linear function of one vector returns."""
     traced = jax.make_jaxpr(linear)(like)
     identity = sparse.eye_array(len(like), len(like) + 1, dtype=bool, format="csr")
     with jax.core.eval_context():
-        found = _read(traced, [identity])
+        found = interpret(traced, [identity], _read, CALLS)
     pairs = zip(found, traced.out_avals, strict=True)
     blank = functools.partial(_unrelated, len(like) + 1)
     return [a if sparse.issparse(a) else blank(aval.size) for a, aval in pairs]
@@ -71,26 +61,12 @@ def _sum_into(targets: np.ndarray, size: int, pattern: Pattern) -> Pattern:
     return _capped(adding @ pattern)
 
 
-def _read(jaxpr: Any, inputs: Sequence[Pattern | Constant]) -> list[Pattern | Constant]:
+def _read(eqn: Any, operands: list) -> Sequence[Pattern | Constant]:
     def constant(value: Any) -> Constant:
         return lambda: None if isinstance(value, jax.core.Tracer) else value
 
-    def get(atom: Any) -> Pattern | Constant:
-        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
-
-    consts, jaxpr = map(constant, getattr(jaxpr, "consts", ())), getattr(jaxpr, "jaxpr", jaxpr)
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
-    for eqn in jaxpr.eqns:
-        operands, results = list(map(get, eqn.invars)), []
-        if eqn.primitive.name in _CALLS:
-            named = (eqn.params[name] for name in ("call_jaxpr", "jaxpr") if name in eqn.params)
-            results = _read(next(named, None) or next(iter(jaxprs_in_params(eqn.params))), operands)
-        elif any(sparse.issparse(a) for a in operands):
-            results = list(_through(eqn, operands))
-        else:
-            results = _folded(eqn, operands)
-        known.update(zip(eqn.outvars, results, strict=True))
-    return list(map(get, jaxpr.outvars))
+    operands = [a if sparse.issparse(a) or callable(a) else constant(a) for a in operands]
+    return (_through if any(map(sparse.issparse, operands)) else _folded)(eqn, operands)
 
 
 def _folded(eqn: Any, operands: Sequence) -> list:
@@ -129,8 +105,8 @@ def _through(eqn: Any, operands: Sequence) -> Sequence[Pattern]:
         found = _convolved(eqn, operands, shapes)
     elif op == "bcoo_dot_general":
         found = _sparse_product(eqn, operands, shapes)
-    elif op in _MOVING:
-        found = _moved(eqn, operands, filled[: _MOVING[op]], shapes)
+    elif op in MOVING:
+        found = _moved(eqn, operands, filled[: MOVING[op]], shapes)
     elif op in ("scatter-add", "scatter") and (indices := operands[1]()) is not None:
         options = {name: eqn.params[name] for name in ("dimension_numbers", "mode")}
         scatter = functools.partial(jax.lax.scatter_add, jnp.zeros(shape), indices, **options)

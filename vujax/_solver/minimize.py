@@ -83,8 +83,8 @@ def _minimize(
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
     first = start(problem, x, packed, history * (max_steps + 1))
-    solve = functools.partial(_solve, problem, tol, max_steps, progress)
-    last, end = one_by_one(solve, first, spelled_out)
+    solve = functools.partial(_solve, problem, tol, max_steps, progress, first)
+    last, end = one_by_one(solve, spelled_out)
     x, multipliers, value = implicit(build, closed.inputs, end, last.status == Status.OK)
 
     # A finished solve may be the start of another problem, which its tiny steps would slow down.
