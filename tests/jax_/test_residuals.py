@@ -18,9 +18,11 @@ def chain(x):
 
 @pytest.mark.parametrize("function", [lambda x: jnp.tanh(x) ** 2, jax.nn.gelu, chain])
 def test_the_derivative_is_that_of_jax(function):
-    linear, aux = lean_linearize(lambda x: (function(x[0]), {"first": x[0][0]}), [jnp.asarray(X)])
+    linear, aux = lean_linearize(
+        lambda x: (function(x[0]), (x[0][0], jnp.asarray(False))), [jnp.asarray(X)]
+    )
     np.testing.assert_allclose(linear([D]), jax.jvp(function, [X], [D])[1], atol=1e-13)
-    assert aux == {"first": X[0]}
+    assert aux[0] == X[0] and aux[1].dtype == bool
 
 
 def test_what_follows_from_a_stored_array_is_not_stored():

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from vujax._jax.chunks import CACHE
 from vujax._jax.programs import bind, interpret
@@ -42,5 +43,6 @@ def lean_linearize(function: Callable, x: Leaves) -> tuple[Callable, Any]:
         return bind(eqn, [again(a, depth - 1) for a in operands])[0]
 
     traced, shapes = jax.make_jaxpr(linearize, return_shape=True)()
-    linear, aux = jax.tree.unflatten(jax.tree.structure(shapes), interpret(traced, [], rule, ()))
+    found = (a if isinstance(a, Array) else jnp.asarray(a) for a in interpret(traced, [], rule, ()))
+    linear, aux = jax.tree.unflatten(jax.tree.structure(shapes), found)
     return lambda tangent: jax.tree.map(again, linear)(tangent), aux

@@ -48,7 +48,7 @@ class Certificate(NamedTuple):
     fall: Array  # what the undamped model still predicts
     stationary: Array  # whether no fall worth having is left
     swamped: Array  # whether the constraints' forces are so large that they blur the objective
-    dropped: Array  # whether fewer multipliers than were given balance better
+    dropped: Array  # whether the balance is better without the constraints' multipliers
     least_violation: Array  # whether the constraints fail, and no step mends them to first order
     saddle: Array  # whether f curves downward along U
     downhill: Array  # a step of negative curvature, in U or behind a weak kink; or zero
@@ -145,7 +145,7 @@ class _Examined:
         choice = jnp.where(balanced[1] | better, 1, jnp.where(balanced[2], 2, 0))
         if problem.taps:  # their weights rest on the given multipliers of the finite terms
             choice %= 2
-        self.dropped = jnp.any(tried[choice] != tried[0])
+        self.dropped = tried[choice] != tried[0]
         self.multipliers, self.residual = tried[choice], residuals[choice]
         self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(self.multipliers))
         self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
@@ -290,10 +290,11 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         fall=fall,
         stationary=(fall <= worthwhile) & at.trusts_curvature(),
         swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),
-        dropped=at.dropped,
+        dropped=jnp.any(at.dropped & blocks.is_constraint),
         least_violation=~feasible
         & (blocks.constrained and at.has_least_violation(multipliers, outside)),
-        saddle=negative.saddle,
+        # Where other multipliers balance too, negative curvature with these proves nothing.
+        saddle=negative.saddle & ~jnp.any(at.dropped),
         downhill=at.scales.lengths * negative.direction * jnp.sqrt(jnp.maximum(reach, 1)),
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
@@ -307,17 +308,22 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
 
 
 def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
-    """B and the units rest on the multipliers. So if x passes with fewer, it is judged anew."""
+    """Judge x, and once more without the constraints' multipliers if it passes without them.
+
+    Those may be of any size, and B and the units rest on them.
+    """
+    if not problem.blocks.constrained:
+        return _judge(problem, x, multipliers, tol)
+    without = jnp.where(problem.blocks.is_constraint, 0, multipliers)
 
     def is_open(state: tuple[Certificate, Array]) -> Array:
         found, turn = state
         return (turn == 0) | ((turn == 1) & found.dropped & found.stationary)
 
     def judge(state: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
-        earlier, turn = state
-        found = _judge(problem, x, earlier.multipliers, tol)
-        dropped = found.dropped | earlier.dropped
-        # Where other multipliers balance too, negative curvature with these proves no saddle.
-        return found._replace(dropped=dropped, saddle=found.saddle & ~dropped), turn + 1
+        _, turn = state
+        again = turn > 0
+        found = _judge(problem, x, jnp.where(again, without, multipliers), tol)
+        return found._replace(dropped=found.dropped | again, saddle=found.saddle & ~again), turn + 1
 
     return while_loop(is_open, judge, (Certificate.blank(problem, x, multipliers), jnp.int32(0)))[0]

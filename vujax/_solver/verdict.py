@@ -78,7 +78,7 @@ def conclude(
 
     # The multipliers of dependent constraints can drift far, and cancel. Huge ones count only if
     # steps that start without them end no lower. Needless ones may be what stopped the steps.
-    doubts = found.swamped | (found.dropped & ~found.stationary & problem.blocks.constrained)
+    doubts = found.swamped | (found.dropped & ~found.stationary)
     doubts &= found.value < memory.doubted - tol * state.resolution.scales.work
     solved = found.feasible & found.stationary & ~concave & ~doubts
     seen_feasible = best.value < jnp.inf
