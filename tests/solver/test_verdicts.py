@@ -100,6 +100,25 @@ def test_a_point_is_judged_by_the_multipliers_that_it_keeps():
     assert not judge(jnp.asarray(sizes, x.dtype)).any()
 
 
+@pytest.mark.parametrize("offset", [0, 5])
+def test_the_rounding_of_a_large_variable_hides_no_fall_in_a_small_one(offset):
+    f = vu.smooth(lambda x: (x[0] - 1e5) ** 2 + (jnp.exp(x[1]) - 0.01) ** 2 + offset)
+    s = vu.minimize(f, jnp.array([1, 2], jnp.float32)).check()
+    np.testing.assert_allclose(s.value, offset, atol=1e-5)
+
+
+def test_huge_multipliers_that_are_needed_stay():
+    """The sphere touches the plane at (1, 1, 1) alone, so they grow without bound."""
+    f = vu.smooth(lambda x: x[0])
+    f += vu.compose(
+        vu.EqualsZero(), lambda x: jnp.array([x @ x - 3, x.prod() - 1, x.sum() - 3, x[0] - x[1]])
+    )
+    starts = 1 + 0.3 * np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)
+    s = vu.batch_map(lambda x: vu.minimize(f, x), starts)
+    assert np.mean(s.status == Status.OK) > 0.9
+    np.testing.assert_allclose(s.x[s.status == Status.OK], 1, atol=0.02)
+
+
 def test_a_wild_early_step_is_forgotten():
     """A box with a square base and volume 330. From here, the height first passes a million."""
     f = vu.smooth(lambda x: 2 * x[0] ** 2 + 2 * x[0] * x[1])

@@ -41,6 +41,7 @@ class Step(NamedTuple):
     point: Point
     multipliers: Array
     ratio: Array
+    foreseen: Array  # whether it is nearly Newton's, and f shows its gain, however small
 
 
 class Search(NamedTuple):
@@ -110,7 +111,9 @@ def search(model: Model, wanted: Array) -> Search:
             held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(predicted) + model.noise
             outgrown |= held & model.is_f & (damping < model.usual_damping)
         ratio = jnp.where(outgrown, -jnp.inf, ratio)
-        reached = trial.point, found.multipliers, ratio
+        error = jnp.abs(trial.actual - predicted) + damping * (trial.d @ trial.d)
+        foreseen = error < (1 - GOOD) * predicted
+        reached = trial.point, found.multipliers, ratio, foreseen
         fresh = Step(damping, predicted, trial.d, blocked, *reached)
         better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)
         corrected = select(ratio > s.step.ratio, better, s.step)
@@ -154,7 +157,7 @@ def search(model: Model, wanted: Array) -> Search:
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
     damping = jnp.where(escaping, work, model.damping)
-    stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero)
+    stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero, no)
     start = model.start(damping, multipliers, model.stiffness)
     first = Search(stay, at_x(no), start, model.penalties, no, no, no, ~wanted, none, none)
     return while_loop(lambda s: ~s.finished & (s.trials < _MAX_TRIALS), attempt, first)

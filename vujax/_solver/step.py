@@ -19,8 +19,6 @@ _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 _STEEPEST, _RELEASE = 1e-4, 0.05
 # The factors after a good step at the least, and after a poor one.
 _CAUTIOUS, _WARY = 0.5, 3.0
-# A step gains twice the prediction if all of the model's curvature is spurious. This is half of it.
-_TOO_CURVED = 1.5
 # Constraints that pull this many times harder than the objective mostly pull against each other.
 _CANCELLING = 100.0
 
@@ -36,17 +34,19 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
 
 
 def _next_multipliers(model: Model, step: Step) -> Array:
-    """Those of dependent constraints can drift far and cancel, and then only inflate B.
+    """Those of dependent constraints can drift far and cancel, and then only make B indefinite.
 
-    Once they hold the steps back and do no work, they shrink. A model restores what it needs.
+    If mending B holds a step back while they do no work, they shrink. The next model restores as
+    much of them as it needs.
     """
-    blocks, multipliers = model.problem.blocks, step.multipliers
+    blocks, multipliers, d = model.problem.blocks, step.multipliers, step.d
     if not blocks.constrained:
         return multipliers
     pulls = jnp.where(blocks.is_constraint, jnp.abs(multipliers), 0)
-    idle = pulls @ jnp.abs(model.operators.push(step.d)) < step.predicted
     cancel = jnp.any(merit.MARGIN * pulls > _CANCELLING * model.limits.least)
-    shrinks = blocks.is_constraint & idle & cancel & (step.ratio > _TOO_CURVED)
+    held_back = d @ (model.convex.curve(d) - model.operators.curve(d)) > step.predicted
+    idle = pulls @ jnp.abs(model.operators.push(d)) < step.predicted
+    shrinks = blocks.is_constraint & cancel & held_back & idle
     return jnp.where(shrinks, multipliers / merit.GROWTH, multipliers)
 
 

@@ -29,17 +29,15 @@ class Stop(NamedTuple):
 
 
 def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
-    problem, x, step, (lengths, work, typical) = (
-        model.problem,
-        model.point.x,
-        found.step,
-        model.scales,
-    )
-    worthwhile = model.noise + accuracy(problem, tol) * model.terms + problem.rounding**2 * work
+    problem, x, step = model.problem, model.point.x, found.step
+    lengths, work, typical = model.scales
+    hidden = model.noise + problem.rounding**2 * work
+    is_futile = step.predicted <= hidden + accuracy(problem, tol) * model.terms
+    # The size of a large variable can hide what the small ones gain. What f itself shows is real.
+    gains = step.foreseen & (step.predicted > problem.eps * hidden + tol * model.terms)
     stuck = largest(moved / lengths) > _SHRINKING * model.last_length
-    futile_steps = model.memory.futile_steps + count(stuck)
-    futile_steps = jnp.where(step.predicted <= worthwhile, futile_steps, 0)
-    rests = jnp.all(jnp.abs(moved) <= tol * typical) | (futile_steps >= _FUTILE_STEPS)
+    futile_steps = jnp.where(is_futile & ~gains, model.memory.futile_steps + count(stuck), 0)
+    rests = (jnp.all(jnp.abs(moved) <= tol * typical) & ~gains) | (futile_steps >= _FUTILE_STEPS)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
         rests |= model.is_f & found.accepted & (step.damping <= problem.rounding * work)
     if problem.blocks.constrained:
