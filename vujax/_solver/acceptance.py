@@ -41,7 +41,7 @@ class Step(NamedTuple):
     point: Point
     multipliers: Array
     ratio: Array
-    foreseen: Array  # whether it is nearly Newton's, and f shows its gain, however small
+    foreseen: Array  # whether f itself shows about the predicted gain, however small
 
 
 class Search(NamedTuple):
@@ -111,8 +111,7 @@ def search(model: Model, wanted: Array) -> Search:
             held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(predicted) + model.noise
             outgrown |= held & model.is_f & (damping < model.usual_damping)
         ratio = jnp.where(outgrown, -jnp.inf, ratio)
-        error = jnp.abs(trial.actual - predicted) + damping * (trial.d @ trial.d)
-        foreseen = error < (1 - GOOD) * predicted
+        foreseen = jnp.abs(trial.actual - predicted) < (1 - GOOD) * predicted
         reached = trial.point, found.multipliers, ratio, foreseen
         fresh = Step(damping, predicted, trial.d, blocked, *reached)
         better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)

@@ -34,10 +34,14 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     hidden = model.noise + problem.rounding**2 * work
     is_futile = step.predicted <= hidden + accuracy(problem, tol) * model.terms
     # The size of a large variable can hide what the small ones gain. What f itself shows is real.
-    gains = step.foreseen & (step.predicted > problem.eps * hidden + tol * model.terms)
+    is_damped = 2 * step.damping * (step.d @ step.d) > step.predicted
+    gains = step.foreseen & ~is_damped & (step.predicted > problem.eps * hidden + tol * model.terms)
     stuck = largest(moved / lengths) > _SHRINKING * model.last_length
     futile_steps = jnp.where(is_futile & ~gains, model.memory.futile_steps + count(stuck), 0)
-    rests = (jnp.all(jnp.abs(moved) <= tol * typical) & ~gains) | (futile_steps >= _FUTILE_STEPS)
+    # A step that heavy damping has made short says nothing of the distance that is left.
+    is_held = found.accepted & is_damped & (step.damping > problem.eps**0.5 * work)
+    arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
+    rests = arrived | (futile_steps >= _FUTILE_STEPS)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
         rests |= model.is_f & found.accepted & (step.damping <= problem.rounding * work)
     if problem.blocks.constrained:
