@@ -102,10 +102,9 @@ def probe(like: Sequence[Array], signed: bool = True) -> Leaves:
         bits = index * np.uint32(0x9E3779B9)  # multiples of the golden ratio, modulo 1
         if signed:
             bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
-        uniform = (bits >> 8).astype(np.int32).astype(leaf.dtype) / 2**24
-        result.append(
-            jnp.asarray((2 * uniform - 1 if signed else uniform + 0.5).reshape(leaf.shape))
-        )
+        uniform = (bits >> 8).astype(np.int32).astype(np.result_type(leaf.dtype, "float32")) / 2**24
+        entries = 2 * uniform - 1 if signed else uniform + 0.5
+        result.append(jnp.asarray(entries.reshape(leaf.shape).astype(leaf.dtype)))
         start += leaf.size
     return result
 
