@@ -107,6 +107,22 @@ def test_the_rounding_of_a_large_variable_hides_no_fall_in_a_small_one(offset):
     np.testing.assert_allclose(s.value, offset, atol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("curvature, least", [(0, -1), (1, -0.5)])
+def test_a_start_that_is_all_but_zero_is_no_minimum(dtype, curvature, least):
+    f = vu.smooth(lambda x, a, c: c + jnp.sum(a * x * x / 2 - 1.5 * x)) + 0.5 * vu.L1Norm()
+    f += vu.InBox(-1, 1)
+    for tiny in 1e-12, 1e-23, 1e-35:
+        s = vu.minimize(f, np.array([tiny, 0], dtype), dtype(curvature), dtype(5)).check()
+        np.testing.assert_allclose(s.value, 5 + 2 * least, rtol=1e-6)
+
+
+def test_a_constant_that_rounds_f_away_leaves_the_minimiser():
+    f = vu.smooth(lambda x: 1e20 + jnp.sum((x - 1) ** 2))
+    f += vu.compose(vu.InBox(upper=0.0), lambda x: x @ x - 1)
+    np.testing.assert_allclose(vu.minimize(f, np.array([2.0, -1])).check().x, 0.5**0.5)
+
+
 def test_huge_multipliers_that_are_needed_stay():
     """The sphere touches the plane at (1, 1, 1) alone, so they grow without bound."""
     f = vu.smooth(lambda x: x[0])

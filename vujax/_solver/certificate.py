@@ -119,7 +119,8 @@ class _Examined:
         self.stack = problem.stack(x)
         self.point = point = Point(x, self.stack.smooth, blocks.outputs(self.stack))
         self.raw = raw = problem.differentiate(x, given, jnp.abs(x))
-        self.scales = Scales.of(problem, x, raw.operators, Sizes.at(blocks, x, raw, given))
+        sizes = Sizes.at(blocks, x, raw, given)
+        self.scales = Scales.of(problem, point, given, raw.operators, sizes)
         lengths, work, typical = self.scales
         self.gradient, self.operators = gradient, operators = raw.scaled(lengths)
         self.sizes, self.row_norms = operators.absolute(), blocks.row_norms(operators, given)

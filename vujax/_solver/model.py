@@ -52,7 +52,7 @@ class Model:
         multipliers, extent = memory.multipliers, jnp.maximum(jnp.abs(x), memory.sizes.extent)
         self.derivatives = raw = problem.differentiate(x, multipliers, extent)
         self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
-        scales = Scales.of(problem, x, raw.operators, self.sizes)
+        scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
         self.scales = scales.within(extent * memory.has_unit)
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = blocks.row_norms(self.operators, multipliers)

@@ -12,7 +12,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._linalg.arrays import divide, join, largest, probe, split
-from vujax._solver.problem import Derivatives, Problem
+from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import SCATTER, MatrixFree, Operators, evened
 
@@ -86,10 +86,17 @@ class Scales(NamedTuple):
     typical: Array  # the size of each variable, to which its rounding and its accuracy refer
 
     @classmethod
-    def of(cls, problem: Problem, x: Array, operators: Operators, sizes: Sizes) -> "Scales":
-        (forces, curvatures, extent), blocks = sizes, problem.blocks
+    def of(
+        cls, problem: Problem, point: Point, multipliers: Array, operators: Operators, sizes: Sizes
+    ) -> "Scales":
+        (forces, curvatures, extent), (x, smooth, y), blocks = sizes, point, problem.blocks
         newton = jnp.max(divide(forces**2, curvatures))  # what a step from x = 0 would gain
-        work = jnp.where(sizes.work > 0, sizes.work, jnp.where(newton > 0, newton, 1))
+        # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
+        slopes = jnp.where(blocks.is_constraint, 0, jnp.abs(multipliers))
+        rounding = problem.eps * (jnp.abs(smooth) + slopes @ jnp.abs(y))
+        fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)
+        work = jnp.maximum(sizes.work, jnp.minimum(rounding, fall))
+        work = jnp.where(sizes.work > 0, work, jnp.where(newton > 0, newton, 1))
         bends = jnp.sqrt(curvatures / work)
         inverse = jnp.hypot(forces / work, bends)
         pairs = zip(blocks.outers, blocks.picks, strict=True)
