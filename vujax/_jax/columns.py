@@ -1,35 +1,28 @@
 """A linear function that reads only a few columns of its wide matrices, such as a design matrix."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._jax.programs import bind, interpret
-
-
-class _Varying(NamedTuple):
-    """A value that depends on the function's input."""
-
-    value: Array
+from vujax._jax.programs import Marked, bind, interpret, unmarked
 
 
 def _run(traced: Any, inputs: Sequence, product: Callable[[Any, list, int], list]) -> list:
-    """Evaluate a program. `product` takes each product with a constant, and that one's place."""
+    """Evaluate a program, and mark what depends on the marked inputs.
+
+    `product` takes each product with a constant, and that one's place.
+    """
 
     def rule(eqn: Any, operands: list) -> list:
-        varies, values = [isinstance(a, _Varying) for a in operands], list(map(_plain, operands))
+        varies, values = [isinstance(a, Marked) for a in operands], list(map(unmarked, operands))
         if eqn.primitive.name == "dot_general" and sum(varies) == 1:
-            return list(map(_Varying, product(eqn, values, varies.index(False))))
-        return [_Varying(a) if any(varies) else a for a in bind(eqn, values)]
+            return list(map(Marked, product(eqn, values, varies.index(False))))
+        return [Marked(a) if any(varies) else a for a in bind(eqn, values)]
 
     return interpret(traced, inputs, rule)
-
-
-def _plain(value: Any) -> Any:
-    return value.value if isinstance(value, _Varying) else value
 
 
 def _axes(eqn: Any, side: int) -> tuple[int, tuple[int, ...]]:
@@ -55,14 +48,12 @@ class Narrowed:
         self.kept: dict[int, Array] = {}
         self.fits = jnp.bool(True)
         self._matrices: list[Array | None] = []
-        _run(self._traced, [_Varying(support)], self._choose)
+        _run(self._traced, [Marked(support)], self._choose)
 
     def __call__(self, vector: Array) -> Array:
         matrices = iter(self._matrices)
-        (result,) = _run(
-            self._traced, [_Varying(vector)], lambda *a: self._times(next(matrices), *a)
-        )
-        return _plain(result)
+        (result,) = _run(self._traced, [Marked(vector)], lambda *a: self._times(next(matrices), *a))
+        return unmarked(result)
 
     def _choose(self, eqn: Any, operands: list, side: int) -> list:
         (axis, summed), (own, shared) = _axes(eqn, side), eqn.params["dimension_numbers"]

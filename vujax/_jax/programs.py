@@ -1,9 +1,11 @@
 """Traced programs: what they hold, and a closure as a pure function for custom rules to see."""
 
+import dataclasses
 from collections.abc import Callable, Container, Sequence
 from typing import Any
 
 import jax
+from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 # The operations of a linear program that work entry by entry.
@@ -20,6 +22,17 @@ MOVING = {
 }
 # The operations that run another program on their operands.
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
+
+
+@dataclasses.dataclass
+class Marked:
+    """A value that a rule of `interpret` follows through a program."""
+
+    value: Array
+
+
+def unmarked(operand: Any) -> Any:
+    return operand.value if isinstance(operand, Marked) else operand
 
 
 def has_primitive(jaxpr: Any, prefixes: tuple[str, ...]) -> bool:

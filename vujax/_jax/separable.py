@@ -4,9 +4,10 @@ If output i is the loss on scenario i, then slice i of each cotangent belongs to
 a sum over the scenarios gives the gradient. Without that sum, the same pass gives every row.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from vujax._jax.chunks import CACHE
-from vujax._jax.programs import ENTRYWISE_LINEAR, MOVING, bind, interpret
+from vujax._jax.programs import ENTRYWISE_LINEAR, MOVING, Marked, bind, interpret, unmarked
 from vujax._jax.pytree import Leaves
 
 # The rows may cost this share of a backward pass more, which is less than any one use saves.
@@ -25,17 +26,15 @@ _TRIMMING = {"slice", "pad", "split", "concatenate"}
 _LINEAR = {*ENTRYWISE_LINEAR, *MOVING, "dot_general", "reduce_sum", "scatter-add"}
 
 
-class _Sliced(NamedTuple):
+@dataclasses.dataclass
+class _Sliced(Marked):
     """A cotangent that is cut into equal slices along the axis, one for each output."""
 
-    value: Array
     axis: int
 
 
-class _Rows(NamedTuple):
+class _Rows(Marked):
     """One cotangent for each output, along a new leading axis."""
-
-    value: Array
 
 
 class _Mixed(Exception):
@@ -51,10 +50,6 @@ def _work(eqn: Any) -> int:
         return entries
     (summed, _), _ = eqn.params["dimension_numbers"]
     return entries * math.prod(eqn.invars[0].aval.shape[k] for k in summed)
-
-
-def _value(operand: Any) -> Any:
-    return operand.value if isinstance(operand, _Sliced | _Rows) else operand
 
 
 def _summed_with(eqn: Any, side: int, axis: int) -> tuple[int, ...] | None:
@@ -100,7 +95,7 @@ def _each(eqn: Any, values: list, axes: list) -> list:
 
 def _by_slices(eqn: Any, count: int, operands: list) -> list:
     places = [(side, a.axis) for side, a in enumerate(operands) if isinstance(a, _Sliced)]
-    values = list(map(_value, operands))
+    values = list(map(unmarked, operands))
     if (axes := _summed_with(eqn, *places[0])) is not None:
         pairs = zip(values, axes, strict=True)
         cut = [
@@ -135,7 +130,7 @@ def separable_jacobian(
 
     def rule(eqn: Any, operands: list) -> list:
         nonlocal spare
-        kinds, values = set(map(type, operands)), list(map(_value, operands))
+        kinds, values = set(map(type, operands)), list(map(unmarked, operands))
         if _Rows not in kinds:
             return _by_slices(eqn, count, operands) if _Sliced in kinds else bind(eqn, values)
         spare -= (count - 1) * _work(eqn)

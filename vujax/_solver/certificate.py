@@ -10,26 +10,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.status import Status, first_failure
-from vujax._jax.control import batch_max, cond, fori_loop, while_loop
+from vujax._jax.control import fori_loop, while_loop
 from vujax._linalg.arrays import (
     all_finite,
-    count,
     divide,
     epsilon,
-    join,
     largest,
     norm,
     probe,
-    split,
 )
-from vujax._linalg.connected import Connected
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
+from vujax._solver.dimension import dim_v
 from vujax._solver.problem import Frozen, Point, Problem, linearize
 from vujax._solver.scaling import Scales, Sizes
-from vujax._subproblem.operators import Dense, Linear, MatrixFree, Operators, prefers_dense
+from vujax._subproblem.operators import Dense, Linear, Operators
 
 # No fall below this share of the terms of f is worth having.
 _WORTHWHILE = 1e-9
@@ -237,37 +233,6 @@ class _Examined:
         cancel = jnp.abs(self.operators.pull(normals)) <= share * (sizes + share**0.5 * sizes.max())
         return jnp.all(cancel) & (cost > jnp.abs(normals) @ self.near)
 
-    def dim_v(self) -> Array:
-        """The rank of the normals or, without a matrix, the count of their equations."""
-        problem, operators = self.problem, self.operators
-        if not problem.blocks.size:
-            return jnp.int32(0)
-        x, models = split(self.point.x, problem.layout.shapes), dict(enumerate(self.models))
-        subspace, direct = direct_subspace(x, models, problem.blocks.picks)
-        others = [model.enforced for i, model in models.items() if i not in direct]
-        most = jnp.minimum(sum(map(count, others), subspace.dim), problem.layout.size)
-        if not others or isinstance(operators, MatrixFree):
-            return most
-
-        def by_matrix() -> Array:
-            if isinstance(operators, Dense):
-                columns = operators.columns
-            elif prefers_dense(problem.layout.size, problem.blocks.size):
-                columns = jax.vmap(operators.push)(jnp.eye(problem.layout.size, dtype=self.z.dtype))
-            else:
-                return most
-            values = jnp.linalg.svdvals(
-                jax.vmap(self.springs.active)(columns) / self.row_norms[None]
-            )
-            return jnp.minimum(count(values > problem.rounding * jnp.maximum(values[0], 1)), most)
-
-        graph = problem.structure and problem.structure.graph
-        if graph is None or not all(model.is_coordinatewise for model in self.models):
-            return by_matrix()
-        flags = join([model.enforced for model in self.models])
-        found, fits = Connected.of(graph, self.raw.operators.push, flags, self.point.x)
-        return jnp.where(fits, found.dim, cond(batch_max(~fits), by_matrix, lambda: most))
-
 
 def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
     at, blocks = _Examined(problem, x, multipliers, tol), problem.blocks
@@ -301,7 +266,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         stationarity=norm(at.residual / at.scales.lengths),
         violation=largest(outside),
         violated=jnp.abs(outside) > at.near,
-        dim_v=jnp.where(finite, at.dim_v(), -1),
+        dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,
         frozen=problem.frozen,

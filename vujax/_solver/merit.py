@@ -18,6 +18,8 @@ GROWTH = 10.0
 MARGIN = 3.0
 # A multiplier this near its penalty has reached it.
 REACHED = 0.99
+# Constraints that pull this many times harder than the objective mostly pull against each other.
+_CANCELLING = 100.0
 
 
 class Kinked(NamedTuple):
@@ -86,6 +88,10 @@ class Penalties(NamedTuple):
         """Whether a penalty is too weak to hold its constraint, and whether one such may grow."""
         weak = self._weak(penalties, multipliers)
         return jnp.any(weak), jnp.any(weak & (penalties < self.most))
+
+    def cancel(self, multipliers: Array) -> Array:
+        """Whether the constraints' forces dwarf the objective's, on which `least` rests."""
+        return jnp.any(MARGIN * self._pulls(multipliers) > _CANCELLING * self.least)
 
     def raised(self, penalties: Array, multipliers: Array) -> Array:
         growing = self._weak(penalties, multipliers) & (penalties < self.most)

@@ -39,7 +39,7 @@ class Sizes(NamedTuple):
 
     @classmethod
     def at(cls, blocks: Blocks, x: Array, at: Derivatives, multipliers: Array) -> "Sizes":
-        slopes = jnp.where(blocks.is_constraint, 0, jnp.abs(multipliers)) + _usual_slopes(blocks)
+        slopes = _finite_slopes(blocks, multipliers) + _usual_slopes(blocks)
         forces = jnp.abs(at.gradient) + at.operators.absolute().pull(slopes)
         if isinstance(at.operators, MatrixFree):  # conjugate gradients pay for uneven lengths
             forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
@@ -64,6 +64,10 @@ class Sizes(NamedTuple):
 def _middle(sizes: Array) -> Array:
     """The geometric mean of those that are not zero."""
     return jnp.exp(jnp.mean(jnp.log(sizes), where=sizes > 0))
+
+
+def _finite_slopes(blocks: Blocks, multipliers: Array) -> Array:
+    return jnp.where(blocks.is_constraint, 0, jnp.abs(multipliers))
 
 
 def _usual_slopes(blocks: Blocks) -> Array:
@@ -92,8 +96,9 @@ class Scales(NamedTuple):
         (forces, curvatures, extent), (x, smooth, y), blocks = sizes, point, problem.blocks
         newton = jnp.max(divide(forces**2, curvatures))  # what a step from x = 0 would gain
         # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
-        slopes = jnp.where(blocks.is_constraint, 0, jnp.abs(multipliers))
-        rounding = problem.eps * (jnp.abs(smooth) + slopes @ jnp.abs(y))
+        rounding = problem.eps * (
+            jnp.abs(smooth) + _finite_slopes(blocks, multipliers) @ jnp.abs(y)
+        )
         fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)
         work = jnp.maximum(sizes.work, jnp.minimum(rounding, fall))
         work = jnp.where(sizes.work > 0, work, jnp.where(newton > 0, newton, 1))

@@ -13,14 +13,13 @@ from vujax._solver.certificate import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
 from vujax._solver.state import Feasible, Phase, Resolution, State
+from vujax._subproblem.operators import Dense
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 # After a step that the model foresaw exactly, the damping falls by a factor between these.
 _STEEPEST, _RELEASE = 1e-4, 0.05
 # The factors after a good step at the least, and after a poor one.
 _CAUTIOUS, _WARY = 0.5, 3.0
-# Constraints that pull this many times harder than the objective mostly pull against each other.
-_CANCELLING = 100.0
 
 
 def _next_damping(model: Model, found: Search, d: Array) -> Array:
@@ -40,13 +39,12 @@ def _next_multipliers(model: Model, step: Step) -> Array:
     much of them as it needs.
     """
     blocks, multipliers, d = model.problem.blocks, step.multipliers, step.d
-    if not blocks.constrained:
+    if not blocks.constrained or not isinstance(model.operators, Dense):  # no other B is mended
         return multipliers
     pulls = jnp.where(blocks.is_constraint, jnp.abs(multipliers), 0)
-    cancel = jnp.any(merit.MARGIN * pulls > _CANCELLING * model.limits.least)
     held_back = d @ (model.convex.curve(d) - model.operators.curve(d)) > step.predicted
     idle = pulls @ jnp.abs(model.operators.push(d)) < step.predicted
-    shrinks = blocks.is_constraint & cancel & held_back & idle
+    shrinks = blocks.is_constraint & model.limits.cancel(multipliers) & held_back & idle
     return jnp.where(shrinks, multipliers / merit.GROWTH, multipliers)
 
 
