@@ -85,14 +85,17 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
 def search(model: Model, wanted: Array) -> Search:
     """If the memory holds a direction of negative curvature, the model is tilted along it."""
     point, multipliers, (lengths, work, _) = model.point, model.memory.multipliers, model.scales
+    if model.problem.blocks.constrained:
+        multipliers = jnp.where(model.is_mended, model.limits.deflated(multipliers), multipliers)
     escape = model.memory.escape / lengths
     escaping, tilt = jnp.any(escape != 0), model.convex.curve(escape) + work * escape
     # An escape gains only to second order, which a rough step off the kinks would lose.
     roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
+    last_places = _HIDDEN * model.problem.eps * jnp.abs(point.x) / lengths
 
     def at_x(other_side: Array) -> Centre:
         gradient = model.gradient - jnp.where(other_side, -tilt, tilt)
-        return Centre(jnp.zeros_like(escape), gradient, point.y)
+        return Centre(jnp.zeros_like(escape), gradient, point.y, jnp.full_like(work, jnp.nan))
 
     def attempt(s: Search) -> Search:
         # Under `vmap` a finished search gets here too, and must not prolong the others'.
@@ -104,7 +107,7 @@ def search(model: Model, wanted: Array) -> Search:
         trial = evaluate(model, s.centre, found, s.penalties, damping, escaping)
         steer, blocked = _steering(model, s, found, trial)
 
-        predicted = jnp.where(s.correcting, s.step.predicted, trial.predicted)
+        predicted = trial.predicted
         ratio = _ratio(model, trial, predicted, escaping)
         outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
         if model.forms:  # and so is a step that nothing bounds but a vanishing damping
@@ -129,8 +132,10 @@ def search(model: Model, wanted: Array) -> Search:
         # Each length of an escape is tried on both sides.
         rejections = s.rejections + rejected.astype(jnp.int32)
         other_side = escaping & (rejections % 2 == 1)
-        exhausted = rejected & ~other_side & (jnp.abs(predicted) <= _HIDDEN * model.noise)
-        exhausted &= trial.usable
+        # A first step that loses far more than the noise was too long, however little it promised.
+        at_stake = jnp.maximum(jnp.abs(predicted), jnp.where(s.rejections > 0, 0, -trial.actual))
+        hidden = (at_stake <= _HIDDEN * model.noise) | jnp.all(jnp.abs(trial.d) <= last_places)
+        exhausted = rejected & ~other_side & trial.usable & hidden
         model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
         shorter = jnp.where(model.is_f, jnp.maximum(shorter, model.usual_damping), shorter)

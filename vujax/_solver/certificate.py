@@ -33,6 +33,8 @@ _WORTHWHILE = 1e-9
 _DIGITS = 1e-7
 # f counts as zero below this share of its terms: normal equations see no smaller singular value.
 _NOTHING = 1e-8
+# At a minimum of the violation, its slope would take more than this many lengths to remove it.
+_FAR_OFF = 10
 
 
 class Certificate(NamedTuple):
@@ -150,7 +152,9 @@ class _Examined:
             problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
         )
         finite = jax.vmap(lambda y: merit.kinked(blocks, y, 0 * y).finite)
-        self.at_y, self.at_z = finite(jnp.stack([point.y, self.z]))
+        self.at_y, self.at_z, blurred = finite(jnp.stack([point.y, self.z, self.z + self.noise.y]))
+        # On a kink, the rounding in Φ costs a whole slope, however small the multiplier.
+        self.blur = jnp.abs(blurred - self.at_z)
         self.value = point.smooth + self.at_y
 
     def worthwhile(self) -> Array:
@@ -166,7 +170,7 @@ class _Examined:
         share = jnp.where(values <= nothing, nothing, jnp.minimum(share, digits))
         rounded = unit * typical / lengths
         changes = rounded @ (self.forces + self.sizes.curve(rounded)) + unit * pulls @ self.push
-        sampled = 2 * (self.noise.smooth + pulls @ self.noise.y)
+        sampled = 2 * (self.noise.smooth + jnp.maximum(pulls @ self.noise.y, self.blur))
         return share + changes + sampled
 
     def fall(self, worthwhile: Array, least_curvature: Array) -> Array:
@@ -230,7 +234,9 @@ class _Examined:
         share = self.problem.eps**0.4
         sizes = self.sizes.pull(jnp.abs(normals)) + jnp.sqrt(cost * self.operators.curvatures())
         sizes += cost / (1 + jnp.abs(self.point.x) / self.scales.lengths)
-        cancel = jnp.abs(self.operators.pull(normals)) <= share * (sizes + share**0.5 * sizes.max())
+        # Nearly parallel normals cancel too, but what is left of them mends the violation soon.
+        allowed = jnp.minimum(share * (sizes + share**0.5 * sizes.max()), cost / _FAR_OFF)
+        cancel = jnp.abs(self.operators.pull(normals)) <= allowed
         return jnp.all(cancel) & (cost > jnp.abs(normals) @ self.near)
 
 

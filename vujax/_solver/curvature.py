@@ -80,7 +80,7 @@ class Springs:
         none = jnp.zeros(2, like.dtype), jnp.zeros((2, len(like)), like.dtype)
         curvatures, directions = cond(batch_max(wanted), search, lambda: none)
         in_u, released = jnp.where(wanted, curvatures, 0)
-        sprung = largest(self.active(*probe([self.row_norms]))) > 0
+        sprung = largest(self.operators.pull(self.active(*probe([self.row_norms])))) > 0
         rounding = UNITS * self.eps * jnp.where(sprung, self.stiffness * self.force, work)
         direction = jnp.where(released < -rounding, directions[1], 0)
         return Negative(

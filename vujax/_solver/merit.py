@@ -89,9 +89,13 @@ class Penalties(NamedTuple):
         weak = self._weak(penalties, multipliers)
         return jnp.any(weak), jnp.any(weak & (penalties < self.most))
 
-    def cancel(self, multipliers: Array) -> Array:
-        """Whether the constraints' forces dwarf the objective's, on which `least` rests."""
-        return jnp.any(MARGIN * self._pulls(multipliers) > _CANCELLING * self.least)
+    def deflated(self, multipliers: Array) -> Array:
+        """Those of dependent constraints can drift far and cancel, and then only spoil B.
+
+        So a solve starts from less. It restores as much of them as the balance needs.
+        """
+        cancel = jnp.any(MARGIN * self._pulls(multipliers) > _CANCELLING * self.least)
+        return jnp.where(self.blocks.is_constraint & cancel, multipliers / GROWTH, multipliers)
 
     def raised(self, penalties: Array, multipliers: Array) -> Array:
         growing = self._weak(penalties, multipliers) & (penalties < self.most)

@@ -40,7 +40,7 @@ class Model:
     Attributes:
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
-        convex: `operators`, with B made convex where that is needed.
+        convex, is_mended: `operators` with B made convex, and whether that was needed.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
@@ -59,6 +59,7 @@ class Model:
 
         self._set_penalties()
         self.kinked = merit.kinked(blocks, y, self.penalties)
+        self.value = smooth + self.kinked.finite
         near_x = jnp.minimum(scales.typical, jnp.abs(x) + largest(x))
         self.moves = raw.operators.absolute().push(near_x)
         self.rounding, pulls = problem.noise(point, scales.typical), jnp.abs(multipliers)
@@ -78,8 +79,9 @@ class Model:
             self.is_f = self.is_first & cond(batch_max(self.is_first), self._is_exact, lambda: no)
         self._set_damping()
         self.convex: Operators = self.operators
+        self.is_mended = no
         if isinstance(self.operators, Dense):
-            self.convex = self._convex()
+            self.convex, self.is_mended = self._convex()
         elif isinstance(self.operators, Sparse):
             # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
             self.convex = self.operators._replace(
@@ -138,7 +140,7 @@ class Model:
         stiffness = (_GENTLE_STIFFNESS if is_gentle else _STIFFNESS) * force / stride
         self.stiffness = jnp.minimum(stiffness, eps**-0.4 * self.curvature)
 
-    def _convex(self) -> Dense:
+    def _convex(self) -> tuple[Dense, Array]:
         """If B is indefinite, add curvature across the kinks, then flip what is still negative.
 
         The first leaves the step along the manifold as it is, and near a minimiser it suffices.
@@ -160,7 +162,8 @@ class Model:
 
         margin = self.damping / 2 + self.problem.rounding * size
         definite = factorize(hessian + margin * jnp.eye(len(x), dtype=x.dtype))(x).definite
-        return operators._replace(hessian=cond(batch_max(~definite), mended, lambda: hessian))
+        convex = cond(batch_max(~definite), mended, lambda: hessian)
+        return operators._replace(hessian=convex), ~definite
 
     def start(self, damping: Array, multipliers: Array, stiffness: Array) -> Iterate:
         stiffness = jnp.maximum(stiffness, _OVER_DAMPING * damping)

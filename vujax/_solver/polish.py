@@ -47,13 +47,16 @@ def polish(problem: Problem, state: State, tol: Array | float) -> Array:
 
     def candidate(limits: Array) -> tuple[Array, Array]:
         zeroed = jnp.where(jnp.abs(x) <= limits, 0, x)
-        new, _, finite = problem.visit(
+        new, slope, finite = problem.visit(
             _onto_kinks(problem, state, zeroed, noise, tiny), memory.multipliers
         )
         terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, memory.penalties).total)
         before, after = terms(jnp.stack([y, new.y]))
         rise = (new.smooth - smooth) + (after - before)
-        return new.x, finite & (rise <= UNITS * resolution.noise)
+        # The noise may be that of a large variable. A rise that the slope accounts for is real.
+        is_real = jnp.abs(slope @ (new.x - x) / 2 - rise) < rise / 4
+        allowed = jnp.where(is_real, tol * jnp.abs(smooth + before), jnp.inf)
+        return new.x, finite & (rise <= jnp.minimum(UNITS * resolution.noise, allowed))
 
     points, harmless = jax.vmap(candidate)(jnp.stack([unresolved, noise]))
     return jnp.where(harmless[0], points[0], jnp.where(harmless[1], points[1], x))

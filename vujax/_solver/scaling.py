@@ -114,7 +114,11 @@ class Scales(NamedTuple):
         # A variable that has no effect here shows no unit, unless by its own size.
         lengths = jnp.where(inverse > 0, divide(1, inverse), jnp.where(extent > 0, extent, 1))
         # And one that has next to none must not widen any tolerance without limit.
-        return cls(lengths, work, jnp.abs(x) + jnp.minimum(lengths, jnp.maximum(largest(x), 1)))
+        usual = jnp.minimum(lengths, jnp.maximum(largest(x), 1))
+        if not isinstance(operators, MatrixFree):  # nor if its effect comes once the others move
+            coupled = operators.absolute().curve(usual)
+            lengths = jnp.clip(_TRUST * work / coupled, usual, lengths)
+        return cls(lengths, work, jnp.abs(x) + usual)
 
     def within(self, extent: Array) -> "Scales":
         """A variable of little effect is long, though f seldom stays linear past its own size."""

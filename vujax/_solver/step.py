@@ -8,12 +8,11 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, every, largest, norm
 from vujax._solver import merit, nesting, stopping
-from vujax._solver.acceptance import FAIR, GOOD, Search, Step, search
+from vujax._solver.acceptance import FAIR, GOOD, Search, search
 from vujax._solver.certificate import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
 from vujax._solver.state import Feasible, Phase, Resolution, State
-from vujax._subproblem.operators import Dense
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 # After a step that the model foresaw exactly, the damping falls by a factor between these.
@@ -32,25 +31,9 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
     return jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping / model.scales.work
 
 
-def _next_multipliers(model: Model, step: Step) -> Array:
-    """Those of dependent constraints can drift far and cancel, and then only make B indefinite.
-
-    If mending B holds a step back while they do no work, they shrink. The next model restores as
-    much of them as it needs.
-    """
-    blocks, multipliers, d = model.problem.blocks, step.multipliers, step.d
-    if not blocks.constrained or not isinstance(model.operators, Dense):  # no other B is mended
-        return multipliers
-    pulls = jnp.where(blocks.is_constraint, jnp.abs(multipliers), 0)
-    held_back = d @ (model.convex.curve(d) - model.operators.curve(d)) > step.predicted
-    idle = pulls @ jnp.abs(model.operators.push(d)) < step.predicted
-    shrinks = blocks.is_constraint & model.limits.cancel(multipliers) & held_back & idle
-    return jnp.where(shrinks, multipliers / merit.GROWTH, multipliers)
-
-
-def _best(model: Model, value: Array, near: Array) -> tuple[Feasible, Array]:
+def _best(model: Model, near: Array) -> tuple[Feasible, Array]:
     """The best feasible point, and the violations that are not yet seen to be mended."""
-    point, best, blocks = model.point, model.memory.best, model.problem.blocks
+    point, value, best, blocks = model.point, model.value, model.memory.best, model.problem.blocks
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
     # Tolerances grow with x, and must not swallow a violation that is still there.
@@ -92,15 +75,15 @@ def step(
         )
         point, memory = problem.evaluate(point.x), memory._replace(multipliers=multipliers)
     model = Model(problem, point, memory)
-    value = point.smooth + model.kinked.finite
+    value = model.value
     finite = all_finite((value, model.curvature, model.noise, model.scales))
     found = search(model, finite & (state.phase == Phase.STEPPING))
-    reached = found.step.point, _next_multipliers(model, found.step)
+    reached = found.step.point, found.step.multipliers
     new, multipliers = select(found.accepted, reached, (point, memory.multipliers))
 
     gradient, operators, _ = model.derivatives
     near = tolerances(problem, point, operators, model.scales.typical, model.rounding, tol)
-    moved, (best, unmet) = new.x - point.x, _best(model, value, near)
+    moved, (best, unmet) = new.x - point.x, _best(model, near)
     damping = _next_damping(model, found, moved / model.scales.lengths)
     if problem.taps:
         retry = _retry(model, found, near)

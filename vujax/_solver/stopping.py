@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._linalg.arrays import count, largest
-from vujax._solver.acceptance import Search
+from vujax._solver.acceptance import Search, Step
 from vujax._solver.certificate import accuracy
 from vujax._solver.model import Model
 from vujax._solver.state import Feasible
+from vujax._subproblem.operators import DIAGONAL_UNITS
 
 # Steps that gain nothing still sharpen x while each is at most this share of the last.
 _SHRINKING = 0.9
@@ -17,8 +18,8 @@ _SHRINKING = 0.9
 _FUTILE_STEPS = 3
 # Past this size x counts as infinite. In float32, its square must not overflow first.
 _FAR = {"float64": 1e30, "float32": 1e15}
-# And so does f below this, a thousandth of where its square would overflow.
-_DEEP = {"float64": 1e151, "float32": 1e16}
+# And so does anything past this, a thousandth of where its square would overflow.
+_HUGE = {"float64": 1e151, "float32": 1e16}
 
 
 class Stop(NamedTuple):
@@ -28,18 +29,34 @@ class Stop(NamedTuple):
     unbounded: Array
 
 
+def _is_damped(model: Model, step: Step) -> Array:
+    """Whether the step's length is set by the damping, or by the rounding in B."""
+    damping = step.damping + DIAGONAL_UNITS * model.problem.eps * model.operators.curvatures()
+    return 2 * step.d @ (damping * step.d) > step.predicted
+
+
+def _worth(model: Model, step: Step, fall: Array, tol: Array | float) -> tuple[Array, Array]:
+    """Whether the step's gain is negligible, and whether f shows that it is not, after all."""
+    problem, work, eps = model.problem, model.scales.work, model.problem.eps
+    hidden = model.noise + problem.rounding**2 * work
+    # Where f and its terms all vanish, as x⁴ does at 0, the slope sinks below the rounding in B.
+    crawl = eps * jnp.minimum(work * largest(step.d), fall)
+    negligible = step.predicted <= hidden + crawl + accuracy(problem, tol) * model.terms
+    # A large variable can hide what the small ones gain, and steep walls what their valley does.
+    in_small = ~_is_damped(model, step) & (step.predicted > eps * hidden + tol * model.terms)
+    in_valley = step.predicted > 2 * model.noise + tol * jnp.abs(model.value) + eps**2 * fall
+    return negligible, step.foreseen & (in_small | in_valley)
+
+
 def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
     problem, x, step = model.problem, model.point.x, found.step
     lengths, work, typical = model.scales
-    hidden = model.noise + problem.rounding**2 * work
-    is_futile = step.predicted <= hidden + accuracy(problem, tol) * model.terms
-    # The size of a large variable can hide what the small ones gain. What f itself shows is real.
-    is_damped = 2 * step.damping * (step.d @ step.d) > step.predicted
-    gains = step.foreseen & ~is_damped & (step.predicted > problem.eps * hidden + tol * model.terms)
+    fall = jnp.maximum(best.first_value - best.value, 0)
+    negligible, gains = _worth(model, step, fall, tol)
     stuck = largest(moved / lengths) > _SHRINKING * model.last_length
-    futile_steps = jnp.where(is_futile & ~gains, model.memory.futile_steps + count(stuck), 0)
+    futile_steps = jnp.where(negligible & ~gains, model.memory.futile_steps + count(stuck), 0)
     # A step that heavy damping has made short says nothing of the distance that is left.
-    is_held = found.accepted & is_damped & (step.damping > problem.eps**0.5 * work)
+    is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)
     arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
     rests = arrived | (futile_steps >= _FUTILE_STEPS)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
@@ -48,9 +65,11 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
 
     # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
-    is_far = (largest(x) > _FAR[x.dtype.name]) | (best.value < -_DEEP[x.dtype.name])
+    falls = step.predicted > problem.eps**0.5 * (fall + jnp.abs(best.value))
+    # A loss that is still positive may have its minimum out there, as a rate constant's fit has.
+    far = jnp.where(falls & (best.value >= 0), _HUGE[x.dtype.name], _FAR[x.dtype.name])
+    is_far = (largest(x) > far) | (best.value < -_HUGE[x.dtype.name])
     runs = is_far & (largest(moved) > largest(x) / 4)
-    falls = step.predicted > problem.eps**0.5 * (best.first_value - best.value)
     is_feasible = jnp.all(best.x == x) & (best.value < jnp.inf)
-    unbounded = is_feasible & ((runs & falls) | (step.ratio == jnp.inf))
+    unbounded = is_feasible & ((runs & falls & (best.value < 0)) | (step.ratio == jnp.inf))
     return Stop(futile_steps, rests | step.blocked, runs, unbounded)

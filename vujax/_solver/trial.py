@@ -46,6 +46,8 @@ def evaluate(
     before, linear, after = terms.total
     bending = jnp.where(escaping, model.operators.curve(d), model.convex.curve(d))
     predicted = before - linear - d @ (model.gradient + bending / 2)
+    # In a correction, B and the true Φ would both count the curvature of the kinks.
+    predicted = jnp.where(jnp.isnan(centre.predicted), predicted, centre.predicted)
     actual = (point.smooth - new.smooth) + (before - after)
     if problem.blocks.constrained:
         # Far from the constraints, the merit function may fall without bound.
@@ -74,6 +76,6 @@ def evaluate(
         violations=terms.distances[:2] @ (1 / model.row_norms),
         narrow=in_valley & (missed * (d @ d) > _NARROW * (predicted + model.noise)),
         correctable=~(elsewhere & escaping),
-        centre=Centre((new.x - point.x) / lengths, gradient, new.y),
+        centre=Centre((new.x - point.x) / lengths, gradient, new.y, predicted),
         damping=jnp.where(in_valley, damping + missed, found.damping),
     )

@@ -5,6 +5,7 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
+from vujax._linalg.arrays import probe
 from vujax._solver import nesting
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.polish import polish
@@ -15,6 +16,19 @@ from vujax._solver.state import Memory, Phase, State
 _PATIENCE = 6
 # After each, the variables' past sizes count for this much less, so that x is resolved more finely.
 _CLOSER = 10
+# A step aside, as a share of x. It is long enough to show a slope of high order.
+_ASIDE = 0.1
+
+
+def _aside(problem: Problem, x: Array) -> Array:
+    """A point near x, in general position within the constraints on x itself."""
+    (shares,) = probe([x], signed=False)
+    step = _ASIDE * shares * jnp.where(x == 0, 1, x)
+    ahead, behind = problem.into_sets(x + step), problem.into_sets(x - step)
+    new, _, usable = problem.visit_inside(
+        jnp.where(ahead == x, behind, ahead), 0 * problem.evaluate(x).y
+    )
+    return jnp.where(usable, new.x, x)
 
 
 def _go_on(
@@ -34,15 +48,20 @@ def _go_on(
         idle_checks=jnp.where(nearer, 0, memory.idle_checks) + 1,
         least_fall=jnp.where(nearer, found.fall, memory.least_fall),
     )
-    anew = again._replace(multipliers=zeros, penalties=zeros, damping=zero, doubted=found.value)
-    again = select(doubts, anew, again)
+    anew = again._replace(
+        multipliers=jnp.where(problem.blocks.is_constraint, 0, memory.multipliers),
+        penalties=zeros,
+        damping=zero,
+        sizes=Memory.blank(problem).sizes,
+        first_work=zero,
+    )
+    again = select(doubts, anew._replace(doubted=found.value), again)
     # Caught at a minimum of the violation, go back to a feasible point, and step more carefully.
     back = again._replace(x=best.x, multipliers=best.multipliers, damping=zero + 1)
     # Without one, a constraint may only block the way to another. Push through it, once.
-    through = again._replace(
-        multipliers=zeros,
-        penalties=zeros,
-        damping=zero,
+    # It starts aside, since symmetry or a vanishing slope may be all that holds x.
+    through = anew._replace(
+        x=_aside(problem, found.x),
         favoured=found.violated,
         was_trapped=found.least_violation,
         best=best._replace(x=found.x, multipliers=memory.multipliers),
@@ -79,10 +98,14 @@ def conclude(
     # The multipliers of dependent constraints can drift far, and cancel. Huge ones count only if
     # steps that start without them end no lower. Needless ones may be what stopped the steps.
     doubts = found.swamped | (found.dropped & ~found.stationary)
+    # So may anything else in the memory, if half of the patience has not helped.
+    doubts |= ~(found.feasible & found.stationary) & (memory.idle_checks == _PATIENCE // 2)
     doubts &= found.value < memory.doubted - tol * state.resolution.scales.work
     solved = found.feasible & found.stationary & ~concave & ~doubts
     seen_feasible = best.value < jnp.inf
-    escapes = (solved | found.least_violation) & jnp.any(found.downhill != 0) & ~state.escape_failed
+    # Without a dense matrix, the fall is infinite if f curves further down than was found.
+    is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
+    escapes = is_critical & jnp.any(found.downhill != 0) & ~state.escape_failed
     hopeless = memory.was_trapped & ~seen_feasible
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),

@@ -22,6 +22,8 @@ _PROBES = 8
 SCATTER = 64.0
 # Each sweep of an equilibration halves the orders of magnitude between the rows.
 _SWEEPS = 6
+# A factorisation raises the diagonal by this many units in the last place, which is its rounding.
+DIAGONAL_UNITS = 8
 
 
 def prefers_dense(variables: int, outputs: int) -> bool:
@@ -74,7 +76,7 @@ class Dense(NamedTuple):
         matrix = self.hessian + self.across(slope)
         # The diagonal's own rounding must not outweigh the damping, whichever its sign.
         damping = jnp.broadcast_to(jnp.asarray(damping, matrix.dtype), (len(matrix),))[None]
-        rounding = 8 * epsilon(matrix.dtype) * jnp.abs(matrix)
+        rounding = DIAGONAL_UNITS * epsilon(matrix.dtype) * jnp.abs(matrix)
         raised = matrix + rounding * jnp.sign(damping) + damping
         solve = factorize(jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix))
         return lambda rhs, _: solve(rhs)

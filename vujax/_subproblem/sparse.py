@@ -21,7 +21,7 @@ from vujax._linalg.banded import Band, Factor, compressed
 from vujax._linalg.connected import is_graph
 from vujax._linalg.entries import Entries
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
-from vujax._subproblem.operators import Linear, Solver
+from vujax._subproblem.operators import DIAGONAL_UNITS, Linear, Solver
 
 # Each row or variable that touches too many others costs a product, and an iteration of each solve.
 _MOST_WIDE = 16
@@ -175,7 +175,7 @@ class Sparse(NamedTuple):
         eps, on_diagonal = epsilon(like.dtype), band.rows == band.columns
         damping = jnp.broadcast_to(jnp.asarray(damping, like.dtype), (band.size,))[band.rows]
         # The diagonal's own rounding must not outweigh the damping, whichever its sign.
-        raised = values + 8 * eps * jnp.abs(values) * jnp.sign(damping) + damping
+        raised = values + DIAGONAL_UNITS * eps * jnp.abs(values) * jnp.sign(damping) + damping
         return jax.lax.stop_gradient(jnp.where(on_diagonal, raised, values))
 
     def _shifted(self, values: Array) -> tuple[Factor, Array]:
