@@ -163,7 +163,12 @@ class Problem:
     def _exactly(self, x: Array, multipliers: Array) -> Derivatives:
         linear, gradient = linearize(lambda x: self.first_order(x, multipliers), x)
         if self.dense:
-            return Derivatives(gradient, Dense(*jax.vmap(linear)(jnp.eye(len(x), dtype=x.dtype))))
+            eye = jnp.eye(len(x), dtype=x.dtype)
+            columns, hessian = jax.vmap(linear)(eye)
+            infinite, stand_in = self._infinite(hessian.ravel()[:: len(x) + 1])
+            hessian = jnp.where(infinite[:, None] | infinite[None], stand_in[None] * eye, hessian)
+            return Derivatives(gradient, Dense(columns, hessian))
+        infinite, stand_in = self._infinite(linear(jnp.ones_like(x))[1])
 
         def push(d: Array) -> Array:
             return linear(d)[0]
@@ -171,12 +176,20 @@ class Problem:
         def pull(s: Array) -> Array:
             return jax.linear_transpose(push, x)(vary_like(s, x))[0]
 
+        def curve(d: Array) -> Array:
+            return jnp.where(infinite, stand_in * d, linear(jnp.where(infinite, 0, d))[1])
+
         if self.structure is not None:
-            return Derivatives(
-                gradient, Sparse.of(self.structure, push, pull, lambda d: linear(d)[1], x)
-            )
-        operators = self.blocks.matrix_free(push, pull, lambda d: linear(d)[1])
-        return Derivatives(gradient, operators.measured(x))
+            return Derivatives(gradient, Sparse.of(self.structure, push, pull, curve, x))
+        return Derivatives(gradient, self.blocks.matrix_free(push, pull, curve).measured(x))
+
+    def _infinite(self, curvatures: Array) -> tuple[Array, Array]:
+        """Which variables have no finite curvature, as in x^1.5 at 0, and what stands in for it.
+
+        It holds over no length, so it counts as none. But unless it is +∞, f may curve downward.
+        """
+        stand_in = jnp.where(curvatures == jnp.inf, 0, -self.eps).astype(curvatures.dtype)
+        return ~jnp.isfinite(curvatures), stand_in
 
     def _by_secants(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
         """The quasi-Newton B that meets the secant equation along every axis, from gradients."""
