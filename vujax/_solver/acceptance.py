@@ -50,11 +50,13 @@ class Search(NamedTuple):
     start: Iterate  # of the next solve
     penalties: Array
     correcting: Array  # whether the next solve corrects `step`
+    stops_short: Array  # whether the trials stop short of the boundary
     accepted: Array
     reweigh: Array  # whether the model is to be set up again, with new weights for nested kinks
     finished: Array
     trials: Array
     rejections: Array
+    first_side: Array  # what an escape predicted there, while its other side is tried
 
 
 def _ratio(model: Model, trial: Trial, predicted: Array, escaping: Array) -> Array:
@@ -104,7 +106,7 @@ def search(model: Model, wanted: Array) -> Search:
         if model.forms and model.problem.blocks.constrained:
             s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
         damping = jnp.where(s.correcting, s.step.damping, found.damping)
-        trial = evaluate(model, s.centre, found, s.penalties, damping, escaping)
+        trial = evaluate(model, s.centre, found, s.penalties, damping, escaping, s.stops_short)
         steer, blocked = _steering(model, s, found, trial)
 
         predicted = trial.predicted
@@ -127,14 +129,18 @@ def search(model: Model, wanted: Array) -> Search:
         correct = ((ratio < GOOD) | (trial.narrow & ~s.correcting)) & (1 - ratio < shortfall / 2)
         correct &= trial.correctable & ~steer & ~last
         accepted = ~steer & ~correct & (step.ratio > _ENOUGH)
-        rejected = ~(steer | correct | accepted)
+        # Φ may have no slope on the boundary of a set, as entropy has none at 0.
+        shies = model.problem.blocks.is_bounded & ~(trial.usable | accepted | s.stops_short)
+        rejected = ~(steer | correct | accepted | shies)
 
         # Each length of an escape is tried on both sides.
         rejections = s.rejections + rejected.astype(jnp.int32)
         other_side = escaping & (rejections % 2 == 1)
         # A first step that loses far more than the noise was too long, however little it promised.
-        at_stake = jnp.maximum(jnp.abs(predicted), jnp.where(s.rejections > 0, 0, -trial.actual))
-        hidden = (at_stake <= _HIDDEN * model.noise) | jnp.all(jnp.abs(trial.d) <= last_places)
+        promised = jnp.maximum(jnp.abs(predicted), s.first_side)
+        at_stake = jnp.maximum(promised, jnp.where(s.rejections > 0, 0, -trial.actual))
+        hidden = at_stake <= _HIDDEN * model.noise
+        hidden |= ~escaping & jnp.all(jnp.abs(trial.d) <= last_places)
         exhausted = rejected & ~other_side & trial.usable & hidden
         model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
@@ -152,16 +158,20 @@ def search(model: Model, wanted: Array) -> Search:
             ),
             penalties=jnp.where(steer, higher, s.penalties),
             correcting=correct,
+            stops_short=s.stops_short | shies,
             accepted=accepted,
             reweigh=reweigh,
             finished=accepted | exhausted | reweigh,
             trials=s.trials + 1,
             rejections=rejections,
+            first_side=jnp.where(rejected, jnp.where(other_side, predicted, 0), s.first_side),
         )
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
     damping = jnp.where(escaping, work, model.damping)
     stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero, no)
     start = model.start(damping, multipliers, model.stiffness)
-    first = Search(stay, at_x(no), start, model.penalties, no, no, no, ~wanted, none, none)
+    first = Search(
+        stay, at_x(no), start, model.penalties, no, no, no, no, ~wanted, none, none, zero
+    )
     return while_loop(lambda s: ~s.finished & (s.trials < _MAX_TRIALS), attempt, first)

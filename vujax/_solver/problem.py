@@ -221,11 +221,11 @@ class Problem:
 
         return jax.tree.map(spread, samples, point)
 
-    def into_sets(self, x: Array, boxes_only: bool = False) -> Array:
+    def into_sets(self, x: Array) -> Array:
         """Project x on the constraints that act on it directly, outside of which Φ may be NaN."""
         leaves = split(x, self.layout.shapes)
         for h, pick in zip(self.blocks.outers, self.blocks.picks, strict=True):
-            if pick is not None and h.is_indicator and (h.is_entrywise or not boxes_only):
+            if pick is not None and h.is_indicator:
                 block = pick.take(leaves)
                 inside = h.prox(block, 1.0)
                 if not h.is_entrywise:  # the rounding of large entries must not reach small ones
@@ -233,15 +233,3 @@ class Problem:
                     inside = jnp.where(rounded & (inside * block > 0), block, inside)
                 leaves = pick.put(leaves, inside)
         return join(leaves)
-
-    def visit_inside(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:
-        """`visit` after `into_sets`, unless a projection that mixes entries makes f infinite.
-
-        That on a simplex rounds small entries to zero, where entropy has no slope.
-        """
-        pairs = zip(self.blocks.outers, self.blocks.picks, strict=True)
-        if not any(pick and h.is_indicator and not h.is_entrywise for h, pick in pairs):
-            return self.visit(self.into_sets(x), multipliers)
-        points = jnp.stack([self.into_sets(x), self.into_sets(x, boxes_only=True)])
-        both = jax.vmap(self.visit, (0, None))(points, multipliers)
-        return jax.tree.map(lambda pair: jnp.where(both[2][0], *pair), both)

@@ -142,7 +142,7 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
         best = best._replace(value=jnp.where(holds, at.finite_value(), jnp.inf))
         memory = memory._replace(best=best)
         x = jnp.where(is_best, memory.x, x)
-        point = problem.visit_inside(x, memory.multipliers)[0]
+        point = problem.evaluate(problem.into_sets(x))
     zero = jnp.zeros((), x.dtype)
     return State(
         point=point,

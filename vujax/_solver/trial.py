@@ -17,6 +17,8 @@ from vujax._subproblem.newton import Iterate
 _FUNNEL = 0.5
 # A valley is narrow if the gradient's error over the step is this many times the step's gain.
 _NARROW = 10.0
+# The share of the way to a boundary on which f is not finite that a step takes. It gains a digit.
+_TO_BOUNDARY = 0.9
 
 
 class Trial(NamedTuple):
@@ -34,12 +36,23 @@ class Trial(NamedTuple):
 
 
 def evaluate(
-    model: Model, centre: Centre, found: Iterate, penalties: Array, damping: Array, escaping: Array
+    model: Model,
+    centre: Centre,
+    found: Iterate,
+    penalties: Array,
+    damping: Array,
+    escaping: Array,
+    stops_short: Array,
 ) -> Trial:
     """The trial at `centre.d + found.d`. `damping` is that of the step, before any correction."""
     problem, point, lengths = model.problem, model.point, model.scales.lengths
+    if problem.blocks.is_bounded:
+        found = found._replace(d=jnp.where(stops_short, _TO_BOUNDARY * found.d, found.d))
     d = centre.d + found.d
-    new, slope, usable = problem.visit_inside(point.x + lengths * d, found.multipliers)
+    x = problem.into_sets(point.x + lengths * d)
+    if problem.blocks.is_bounded:  # a projection may still round a small entry to zero
+        x = jnp.where(stops_short & (x == 0), (1 - _TO_BOUNDARY) * point.x, x)
+    new, slope, usable = problem.visit(x, found.multipliers)
 
     ys = jnp.stack([point.y, centre.y + model.operators.push(found.d), new.y])
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, penalties))(ys)

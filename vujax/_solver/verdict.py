@@ -25,9 +25,8 @@ def _aside(problem: Problem, x: Array) -> Array:
     (shares,) = probe([x], signed=False)
     step = _ASIDE * shares * jnp.where(x == 0, 1, x)
     ahead, behind = problem.into_sets(x + step), problem.into_sets(x - step)
-    new, _, usable = problem.visit_inside(
-        jnp.where(ahead == x, behind, ahead), 0 * problem.evaluate(x).y
-    )
+    new = problem.into_sets(jnp.where(ahead == x, behind, ahead))
+    new, _, usable = problem.visit(new, jnp.zeros(problem.blocks.size, x.dtype))
     return jnp.where(usable, new.x, x)
 
 
