@@ -86,9 +86,7 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
 
 def search(model: Model, wanted: Array) -> Search:
     """If the memory holds a direction of negative curvature, the model is tilted along it."""
-    point, multipliers, (lengths, work, _) = model.point, model.memory.multipliers, model.scales
-    if model.problem.blocks.constrained:
-        multipliers = jnp.where(model.is_mended, model.limits.deflated(multipliers), multipliers)
+    point, multipliers, (lengths, work, _) = model.point, model.first_multipliers(), model.scales
     escape = model.memory.escape / lengths
     escaping, tilt = jnp.any(escape != 0), model.convex.curve(escape) + work * escape
     # An escape gains only to second order, which a rough step off the kinks would lose.

@@ -18,8 +18,6 @@ GROWTH = 10.0
 MARGIN = 3.0
 # A multiplier this near its penalty has reached it.
 REACHED = 0.99
-# Constraints that pull this many times harder than the objective mostly pull against each other.
-_CANCELLING = 100.0
 
 
 class Kinked(NamedTuple):
@@ -88,14 +86,6 @@ class Penalties(NamedTuple):
         """Whether a penalty is too weak to hold its constraint, and whether one such may grow."""
         weak = self._weak(penalties, multipliers)
         return jnp.any(weak), jnp.any(weak & (penalties < self.most))
-
-    def deflated(self, multipliers: Array) -> Array:
-        """Those of dependent constraints can drift far and cancel, and then only spoil B.
-
-        So a solve starts from less. It restores as much of them as the balance needs.
-        """
-        cancel = jnp.any(MARGIN * self._pulls(multipliers) > _CANCELLING * self.least)
-        return jnp.where(self.blocks.is_constraint & cancel, multipliers / GROWTH, multipliers)
 
     def raised(self, penalties: Array, multipliers: Array) -> Array:
         growing = self._weak(penalties, multipliers) & (penalties < self.most)

@@ -33,6 +33,8 @@ _OVER_DAMPING = 5
 _BORROWED = 0.01
 # A favoured constraint outweighs the others by more than the units of their rows can be off.
 _FAVOUR = 1e4
+# Constraints that pull this many times harder than the objective mostly pull against each other.
+_CANCELLING = 100.0
 
 
 class Model:
@@ -106,7 +108,7 @@ class Model:
         """Their range follows the objective alone, since B and `work` grow with the penalties."""
         blocks, memory, eps = self.problem.blocks, self.memory, self.problem.eps
         pulls = jnp.where(blocks.is_constraint, 0, self.row_norms * memory.multipliers)
-        force = norm([self.gradient, pulls])
+        self.objective_force = force = norm([self.gradient, pulls])
         self.first_work = jnp.where(memory.first_work > 0, memory.first_work, self.scales.work)
         ample = merit.GROWTH * jnp.maximum(force, self.first_work) / self.row_norms
         least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
@@ -164,6 +166,21 @@ class Model:
         definite = factorize(hessian + margin * jnp.eye(len(x), dtype=x.dtype))(x).definite
         convex = cond(batch_max(~definite), mended, lambda: hessian)
         return operators._replace(hessian=convex), ~definite
+
+    def first_multipliers(self) -> Array:
+        """Those of dependent constraints can drift far and cancel, and then only make B indefinite.
+
+        If they do no work, the search starts from less, and restores what the balance needs.
+        """
+        blocks, multipliers = self.problem.blocks, self.memory.multipliers
+        if not blocks.constrained:
+            return multipliers
+        pulls = jnp.where(blocks.is_constraint, self.row_norms * multipliers, 0)
+        cancel = largest(pulls) > _CANCELLING * self.objective_force
+        done = jnp.abs(multipliers @ merit.outside(blocks, self.point.y))
+        idle = merit.GROWTH * done < self.objective_force * self.last_length
+        shrinks = blocks.is_constraint & self.is_mended & cancel & idle
+        return jnp.where(shrinks, multipliers / merit.GROWTH, multipliers)
 
     def start(self, damping: Array, multipliers: Array, stiffness: Array) -> Iterate:
         stiffness = jnp.maximum(stiffness, _OVER_DAMPING * damping)

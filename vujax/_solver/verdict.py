@@ -26,8 +26,7 @@ def _aside(problem: Problem, x: Array) -> Array:
     step = _ASIDE * shares * jnp.where(x == 0, 1, x)
     ahead, behind = problem.into_sets(x + step), problem.into_sets(x - step)
     new = problem.into_sets(jnp.where(ahead == x, behind, ahead))
-    new, _, usable = problem.visit(new, jnp.zeros(problem.blocks.size, x.dtype))
-    return jnp.where(usable, new.x, x)
+    return jnp.where(problem.visit(new, jnp.zeros(problem.blocks.size, x.dtype))[2], new, x)
 
 
 def _go_on(
@@ -47,20 +46,24 @@ def _go_on(
         idle_checks=jnp.where(nearer, 0, memory.idle_checks) + 1,
         least_fall=jnp.where(nearer, found.fall, memory.least_fall),
     )
+    # Symmetry or a vanishing slope may be all that keeps x from the constraints.
+    is_lost = ~found.feasible & (best.value == jnp.inf)
     anew = again._replace(
+        x=jnp.where(is_lost, _aside(problem, found.x), found.x)
+        if problem.blocks.constrained
+        else found.x,
         multipliers=jnp.where(problem.blocks.is_constraint, 0, memory.multipliers),
         penalties=zeros,
         damping=zero,
         sizes=Memory.blank(problem).sizes,
         first_work=zero,
+        futile_steps=0 * memory.futile_steps,
     )
     again = select(doubts, anew._replace(doubted=found.value), again)
     # Caught at a minimum of the violation, go back to a feasible point, and step more carefully.
     back = again._replace(x=best.x, multipliers=best.multipliers, damping=zero + 1)
     # Without one, a constraint may only block the way to another. Push through it, once.
-    # It starts aside, since symmetry or a vanishing slope may be all that holds x.
     through = anew._replace(
-        x=_aside(problem, found.x),
         favoured=found.violated,
         was_trapped=found.least_violation,
         best=best._replace(x=found.x, multipliers=memory.multipliers),
