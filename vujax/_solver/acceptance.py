@@ -59,9 +59,9 @@ class Search(NamedTuple):
     first_side: Array  # what an escape predicted there, while its other side is tried
 
 
-def _ratio(model: Model, trial: Trial, predicted: Array, escaping: Array) -> Array:
+def _ratio(model: Model, trial: Trial, escaping: Array) -> Array:
     """Once rounding hides the fall of f the model is trusted, but an escape must show its gain."""
-    noise = model.noise + 8 * model.problem.eps * trial.penalty
+    predicted, noise = trial.predicted, model.noise + 8 * model.problem.eps * trial.penalty
     noise += jnp.finfo(noise.dtype).tiny
     trust = jnp.where(escaping, -noise, noise)
     ratio = (trial.actual + 2 * trust) / (jnp.maximum(predicted, 0) + noise)
@@ -84,6 +84,16 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
     return steer, yields & ~steer
 
 
+def _is_hidden(model: Model, s: Search, trial: Trial, escaping: Array) -> Array:
+    """Whether a rejected trial is lost in rounding, so that no shorter one would do better."""
+    promised = jnp.maximum(jnp.abs(trial.predicted), s.first_side)
+    # A first step that loses far more than the noise was too long, however little it promised.
+    at_stake = jnp.maximum(promised, jnp.where(s.rejections > 0, 0, -trial.actual))
+    last_places = _HIDDEN * model.problem.eps * jnp.abs(model.point.x) / model.scales.lengths
+    is_still = ~escaping & jnp.all(jnp.abs(trial.d) <= last_places)
+    return trial.usable & ((at_stake <= _HIDDEN * model.noise) | is_still)
+
+
 def search(model: Model, wanted: Array) -> Search:
     """If the memory holds a direction of negative curvature, the model is tilted along it."""
     point, multipliers, (lengths, work, _) = model.point, model.first_multipliers(), model.scales
@@ -91,7 +101,6 @@ def search(model: Model, wanted: Array) -> Search:
     escaping, tilt = jnp.any(escape != 0), model.convex.curve(escape) + work * escape
     # An escape gains only to second order, which a rough step off the kinks would lose.
     roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
-    last_places = _HIDDEN * model.problem.eps * jnp.abs(point.x) / lengths
 
     def at_x(other_side: Array) -> Centre:
         gradient = model.gradient - jnp.where(other_side, -tilt, tilt)
@@ -107,8 +116,7 @@ def search(model: Model, wanted: Array) -> Search:
         trial = evaluate(model, s.centre, found, s.penalties, damping, escaping, s.stops_short)
         steer, blocked = _steering(model, s, found, trial)
 
-        predicted = trial.predicted
-        ratio = _ratio(model, trial, predicted, escaping)
+        predicted, ratio = trial.predicted, _ratio(model, trial, escaping)
         outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
         if model.forms:  # and so is a step that nothing bounds but a vanishing damping
             held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(predicted) + model.noise
@@ -134,12 +142,7 @@ def search(model: Model, wanted: Array) -> Search:
         # Each length of an escape is tried on both sides.
         rejections = s.rejections + rejected.astype(jnp.int32)
         other_side = escaping & (rejections % 2 == 1)
-        # A first step that loses far more than the noise was too long, however little it promised.
-        promised = jnp.maximum(jnp.abs(predicted), s.first_side)
-        at_stake = jnp.maximum(promised, jnp.where(s.rejections > 0, 0, -trial.actual))
-        hidden = at_stake <= _HIDDEN * model.noise
-        hidden |= ~escaping & jnp.all(jnp.abs(trial.d) <= last_places)
-        exhausted = rejected & ~other_side & trial.usable & hidden
+        exhausted = rejected & ~other_side & _is_hidden(model, s, trial, escaping)
         model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
         shorter = jnp.where(model.is_f, jnp.maximum(shorter, model.usual_damping), shorter)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.status import Status
+from vujax._jax.pytree import select
 from vujax._linalg.arrays import join, split
 from vujax._solver.nesting import Branches
 from vujax._solver.problem import Point, Problem
@@ -22,7 +23,7 @@ class Phase(enum.IntEnum):
 
 
 class Feasible(NamedTuple):
-    """The best feasible point so far or, without one, the last minimiser of the violation."""
+    """The best feasible point so far or, without one, the last at which the steps were caught."""
 
     x: Array
     value: Array  # infinite if it is not feasible
@@ -49,7 +50,7 @@ class Memory(NamedTuple):
     checks: Array  # certificates that have failed
     idle_checks: Array  # those among them since f or the predicted fall last shrank
     least_fall: Array  # that a certificate has predicted
-    doubted: Array  # the value at which swamping multipliers were last thrown away
+    doubted: Array  # the value at which the steps last began afresh
     unmet: Array  # each constraint's last violation, until it is seen to be mended
     best: Feasible
     branches: Branches
@@ -137,12 +138,14 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
         # have changed, so the best has to prove itself again.
         memory, at = Memory.unpack(problem, packed), problem.stack(x)
         best = memory.best
-        is_best = jnp.all(x == best.x) & (best.value < jnp.inf)
-        holds = is_best & at.is_inside(blocks.split(best.tolerances))
+        is_best = jnp.all(x == best.x)
+        holds = is_best & (best.value < jnp.inf) & at.is_inside(blocks.split(best.tolerances))
         best = best._replace(value=jnp.where(holds, at.finite_value(), jnp.inf))
         memory = memory._replace(best=best)
         x = jnp.where(is_best, memory.x, x)
-        point = problem.evaluate(problem.into_sets(x))
+        point, _, usable = problem.visit(problem.into_sets(x), memory.multipliers)
+        if blocks.is_bounded:  # a simplex rounds small entries to zero, where entropy has no slope
+            point = select(usable, point, problem.evaluate(x))
     zero = jnp.zeros((), x.dtype)
     return State(
         point=point,

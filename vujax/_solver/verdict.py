@@ -5,71 +5,15 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import probe
 from vujax._solver import nesting
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
-from vujax._solver.state import Memory, Phase, State
+from vujax._solver.restart import go_on
+from vujax._solver.state import Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
-# After each, the variables' past sizes count for this much less, so that x is resolved more finely.
-_CLOSER = 10
-# A step aside, as a share of x. It is long enough to show a slope of high order.
-_ASIDE = 0.1
-
-
-def _aside(problem: Problem, x: Array) -> Array:
-    """A point near x, in general position within the constraints on x itself."""
-    (shares,) = probe([x], signed=False)
-    step = _ASIDE * shares * jnp.where(x == 0, 1, x)
-    ahead, behind = problem.into_sets(x + step), problem.into_sets(x - step)
-    new = problem.into_sets(jnp.where(ahead == x, behind, ahead))
-    return jnp.where(problem.visit(new, jnp.zeros(problem.blocks.size, x.dtype))[2], new, x)
-
-
-def _go_on(
-    problem: Problem, memory: Memory, found: Certificate, escapes: Array, doubts: Array
-) -> Memory:
-    """The memory for more steps after a certificate that did not hold."""
-    best, zero, zeros = memory.best, jnp.zeros_like(found.fall), jnp.zeros_like(memory.multipliers)
-    nearer = found.fall < memory.least_fall / 2
-    # Short last steps, and the damping that they left, may be what kept it from holding.
-    again = memory._replace(
-        x=found.x,
-        damping=memory.damping * problem.eps**0.25,
-        last_step=jnp.zeros_like(memory.x),
-        sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),
-        escape=jnp.where(escapes, found.downhill, 0),
-        checks=memory.checks + 1,
-        idle_checks=jnp.where(nearer, 0, memory.idle_checks) + 1,
-        least_fall=jnp.where(nearer, found.fall, memory.least_fall),
-    )
-    # Symmetry or a vanishing slope may be all that keeps x from the constraints.
-    is_lost = ~found.feasible & (best.value == jnp.inf)
-    anew = again._replace(
-        x=jnp.where(is_lost, _aside(problem, found.x), found.x)
-        if problem.blocks.constrained
-        else found.x,
-        multipliers=jnp.where(problem.blocks.is_constraint, 0, memory.multipliers),
-        penalties=zeros,
-        damping=zero,
-        sizes=Memory.blank(problem).sizes,
-        first_work=zero,
-        futile_steps=0 * memory.futile_steps,
-    )
-    again = select(doubts, anew._replace(doubted=found.value), again)
-    # Caught at a minimum of the violation, go back to a feasible point, and step more carefully.
-    back = again._replace(x=best.x, multipliers=best.multipliers, damping=zero + 1)
-    # Without one, a constraint may only block the way to another. Push through it, once.
-    through = anew._replace(
-        favoured=found.violated,
-        was_trapped=found.least_violation,
-        best=best._replace(x=found.x, multipliers=memory.multipliers),
-    )
-    trapped = select(best.value < jnp.inf, back, through)
-    return select(found.least_violation & ~escapes, trapped, again)
 
 
 def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
@@ -128,7 +72,7 @@ def conclude(
     status, falls_back = jnp.where(gives_up, Status.INFEASIBLE, status), falls_back | gives_up
 
     turned = memory._replace(branches=branches)
-    memory = select(at_rest, _go_on(problem, turned, found, escapes, doubts), memory)
+    memory = select(at_rest, go_on(problem, turned, found, escapes, doubts), memory)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
     phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)

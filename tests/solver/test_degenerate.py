@@ -1,0 +1,160 @@
+"""`minimize` where slopes vanish, curvatures are infinite or units mislead. Minima are known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+
+import vujax as vu
+from vujax import Status
+
+pytestmark = pytest.mark.slow
+
+DTYPES = np.float32, np.float64
+COSTS = np.array([1, -2, 0.5, -1])
+
+
+def power(x, factor, costs, square):
+    return factor * jnp.sum(x**1.5) + costs @ x + square * x @ x
+
+
+@pytest.mark.parametrize("dtype, matrix_free", [(np.float32, False), (np.float64, True)])
+def test_a_curvature_that_is_infinite_on_a_bound(dtype, matrix_free):
+    f = vu.smooth(power) + vu.InBox(0, None)
+
+    def solve(start, *args):
+        return vu.minimize(f, *map(dtype, (np.full(4, start), *args)), matrix_free=matrix_free)
+
+    for start in 0, 1:
+        x = solve(start, 1, COSTS, 0).check().x
+        np.testing.assert_allclose(x, (np.minimum(COSTS, 0) / 1.5) ** 2, rtol=1e-4)
+    # With the other sign the origin is a maximum, and each variable is best at 9/16.
+    x = solve(0, -1, 0 * COSTS, 1).check().x
+    assert x.max() > 0
+    np.testing.assert_allclose(x[x > 0], 9 / 16, rtol=1e-4)
+
+
+def test_a_minimiser_on_a_bound_where_the_slope_is_nan():
+    s = vu.minimize(vu.smooth(lambda x: x @ (jnp.sqrt(x) + COSTS)) + vu.InBox(0, None), np.ones(4))
+    np.testing.assert_allclose(s.check().x, (np.minimum(COSTS, 0) / 1.5) ** 2, atol=1e-9)
+    assert s.steps < 20
+
+
+def test_the_largest_entropy_of_a_loaded_die_in_float32():
+    faces = np.arange(1, 7, dtype=np.float32)
+    f = vu.smooth(lambda p: p @ jnp.log(p)) + vu.InBox(0, None)
+    f += vu.compose(vu.EqualsZero(), lambda p: jnp.array([p.sum() - 1, faces @ p - 5.9]))
+    rate = scipy.optimize.brentq(lambda t: faces @ scipy.special.softmax(t * faces) - 5.9, 0, 9)
+    for start in np.random.default_rng(0).uniform(0.05, 0.4, (10, 6)).astype(np.float32):
+        x = vu.minimize(f, start).check().x
+        np.testing.assert_allclose(x, scipy.special.softmax(rate * faces), atol=1e-3)
+
+
+def test_a_warm_start_keeps_entries_that_a_projection_rounds_away():
+    scores = np.array([60.0, 58, 0])
+    f = vu.smooth(lambda x: x @ (jnp.log(x) - scores)) + vu.InSimplex()
+    s = vu.minimize(f, np.full(3, 1 / 3), max_steps=1)
+    s = s.replace(x=jnp.array([0.5, 0.5, 1e-30]))
+    np.testing.assert_allclose(
+        vu.minimize(f, s).check().x, scipy.special.softmax(scores), atol=1e-9
+    )
+
+
+def test_the_steps_stop_where_f_and_all_its_terms_vanish():
+    def powell(x):
+        a, b, c, d = x
+        return (a + 10 * b) ** 2 + 5 * (c - d) ** 2 + (b - 2 * c) ** 4 + 10 * (a - d) ** 4
+
+    for scale in 1, 10, 100:
+        s = vu.minimize(vu.smooth(powell), scale * np.array([3.0, -1, 0, 1])).check()
+        assert s.value < 1e-25 and s.steps < 100
+
+
+def test_absolute_residuals_that_vanish_to_rounding():
+    f = vu.compose(vu.L1Norm(), lambda x: jnp.append(x[:-1] + x.sum() - 31, x.prod() - 1))
+    for start in 0.5, 5.0:
+        assert vu.minimize(f, np.full(30, start)).check().value < 1e-12
+
+
+def test_a_factorisation_from_zero():
+    """After the first escape, the second factors are zero but for rounding."""
+    rng = np.random.default_rng(0)
+    f = vu.smooth(lambda x, a: jnp.sum((x[0] @ x[1] - a) ** 2))
+    for _ in range(4):
+        product = rng.normal(size=(6, 2)) @ rng.normal(size=(2, 5))
+        assert vu.minimize(f, (np.zeros((6, 2)), np.zeros((2, 5))), product).check().value < 1e-20
+
+
+def test_a_banded_problem_leaves_its_saddle():
+    f = vu.smooth(lambda x: 50 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x * x - 1) ** 2) / 100)
+    np.testing.assert_allclose(np.abs(vu.minimize(f, np.zeros(300)).check().x), 1, atol=1e-8)
+
+
+def test_a_fit_with_a_huge_parameter_is_not_unbounded():
+    kelvin = np.linspace(300, 400, 20)
+    f = vu.smooth(lambda x, rates: jnp.sum((x[0] * jnp.exp(-x[1] / kelvin) - rates) ** 2))
+    on_plateau = vu.minimize(f, np.array([1e11, 7e4]), 1e13 * np.exp(-1.1e4 / kelvin))
+    assert on_plateau.status != Status.UNBOUNDED
+    x = vu.minimize(f, np.array([1e27, 3e4]), 1e35 * np.exp(-3e4 / kelvin)).check().x
+    np.testing.assert_allclose(x, [1e35, 3e4], rtol=1e-6)
+
+
+def test_a_small_variable_beside_a_large_one_is_not_polished_away():
+    f = vu.smooth(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2)
+    np.testing.assert_allclose(vu.minimize(f, np.ones(2, np.float32)).check().x, [1e6, 2e-6], 1e-3)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_start_where_the_constraint_has_no_slope_is_not_infeasible(dtype):
+    """The open box of least surface has the sides 2, 2 and 1. Stepping by hand finds it too."""
+    f = vu.smooth(lambda x: x[0] * x[1] + 2 * x[2] * (x[0] + x[1])) + vu.InBox(0, None)
+    f += vu.compose(vu.EqualsZero(), lambda x: x.prod() - 4)
+    s = vu.minimize(f, np.zeros(3, dtype), max_steps=1)
+    for _ in range(100):
+        s = vu.minimize(f, s, max_steps=1) if s.status == Status.MAX_STEPS else s
+    np.testing.assert_allclose(s.check().x, [2, 2, 1], rtol=1e-3)
+
+
+def test_orthonormal_columns_from_zero():
+    matrix = np.random.default_rng(0).normal(size=(5, 5))
+    matrix += matrix.T
+    f = vu.smooth(lambda q: jnp.trace(q.T @ matrix @ q))
+    f += vu.compose(vu.EqualsZero(), lambda q: q.T @ q - np.eye(2))
+    s = vu.minimize(f, np.zeros((5, 2))).check()
+    np.testing.assert_allclose(s.value, np.linalg.eigvalsh(matrix)[:2].sum())
+
+
+def test_a_singular_root_on_the_bounds_is_not_infeasible():
+    """The steady state of Robertson's reactions."""
+
+    def balance(x):
+        rate = 0.04 * x[0] - 1e4 * x[1] * x[2]
+        return jnp.array([-rate, rate - 3e7 * x[1] ** 2, x.sum() - 1])
+
+    f = vu.compose(vu.EqualsZero(), balance) + vu.InBox(0, None)
+    for start in np.random.default_rng(0).random((5, 3)):
+        np.testing.assert_allclose(vu.minimize(f, start).check().x, [0, 0, 1], atol=1e-3)
+
+
+def test_one_constraint_stated_three_times():
+    f = vu.smooth(lambda x: x @ jnp.arange(1.0, 4))
+    f += vu.compose(vu.EqualsZero(), lambda x: jnp.array([1, 1e6, x @ x + 1]) * (x @ x - 1))
+    for start in 0.3 * np.random.default_rng(0).normal(size=(20, 3)):
+        s = vu.minimize(f, start, max_steps=100).check()
+        np.testing.assert_allclose(s.value, -(14**0.5))
+
+
+def test_charges_on_a_sphere_in_float32():
+    """Seven have a nearly flat minimum, beside which the constraints curve sharply."""
+    i, j = np.triu_indices(7, 1)
+    f = vu.smooth(lambda p: jnp.sum(1 / jnp.linalg.norm(p[i] - p[j], axis=1)))
+    f += vu.compose(vu.EqualsZero(), lambda p: jnp.sum(p * p, 1) - 1)
+    for start in np.random.default_rng(0).normal(size=(40, 7, 3)).astype(np.float32):
+        np.testing.assert_allclose(vu.minimize(f, start).check().value, 14.452977, rtol=1e-4)
+
+
+def test_a_stalled_solve_begins_afresh():
+    """The product's slope is 2e-9 at the start, which makes its penalty far too high."""
+    f = vu.compose(vu.EqualsZero(), lambda x: jnp.append(x[:-1] + x.sum() - 31, x.prod() - 1))
+    np.testing.assert_allclose(np.prod(vu.minimize(f, np.full(30, 0.5)).check().x), 1)
