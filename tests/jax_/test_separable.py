@@ -1,5 +1,7 @@
 """The whole Jacobian from one backward pass, against JAX's own, row by row."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import vujax as vu
+from vujax._jax.chunks import CACHE
 from vujax._jax.separable import separable_jacobian
 
 # All axes are equally long, so that a mistaken one does not give itself away by a shape.
@@ -72,6 +75,21 @@ def test_outputs_with_work_of_their_own_give_all_rows(name):
 @pytest.mark.parametrize("name", MIXED)
 def test_outputs_that_share_their_work_give_none(name):
     assert jax.eval_shape(lambda: rows_of(MIXED[name])) is None
+
+
+def test_large_rows_are_held_only_in_place_of_an_array_of_their_size():
+    def rows(phi, x, data):
+        y, pull = jax.vjp(lambda x: phi(x, data), x)
+        return separable_jacobian(lambda s: list(pull(s)), jnp.ones_like(y), x.size)
+
+    targets = RNG.normal(size=(3, CACHE))
+    (held,) = jax.jit(rows, static_argnums=0)(
+        lambda x, t: jnp.sin(x - t).sum(1), targets[0], targets
+    )
+    assert_allclose(held, np.cos(targets[0] - targets), atol=1e-12)
+    layer = functools.partial(rows, lambda w, inputs: jnp.tanh(inputs @ w).sum((1, 2)))
+    assert jax.eval_shape(layer, np.zeros((64, 64)), np.zeros((3, 64, 64))) is not None
+    assert jax.eval_shape(layer, np.zeros((512, 512)), np.zeros((3, 64, 512))) is None
 
 
 def test_a_leaf_that_is_not_used_has_zero_rows():

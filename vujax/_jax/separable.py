@@ -41,15 +41,18 @@ class _Mixed(Exception):
     """The outputs share too much of their work."""
 
 
+def _entries(eqn: Any) -> int:
+    return sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+
+
 def _work(eqn: Any) -> int:
     """The number of arithmetic operations, roughly."""
     if inner := [e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns]:
         return eqn.params.get("length", 1) * sum(map(_work, inner))
-    entries = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
     if eqn.primitive.name != "dot_general":
-        return entries
+        return _entries(eqn)
     (summed, _), _ = eqn.params["dimension_numbers"]
-    return entries * math.prod(eqn.invars[0].aval.shape[k] for k in summed)
+    return _entries(eqn) * math.prod(eqn.invars[0].aval.shape[k] for k in summed)
 
 
 def _summed_with(eqn: Any, side: int, axis: int) -> tuple[int, ...] | None:
@@ -123,10 +126,12 @@ def separable_jacobian(
 ) -> Leaves | None:
     """The pullback of each unit vector, stacked, if that costs little more than that of `ones`."""
     count, entries = len(ones), len(ones) * variables
-    if count < 2 or entries > CACHE:  # beyond it, writing the rows takes longer than computing them
+    if count < 2:
         return None
     traced = jax.make_jaxpr(pullback)(ones)
-    spare = _SURCHARGE * sum(map(_work, traced.eqns)) - 2 * entries  # each is written and read
+    # The rows are written and read, unless they take the place of an array as large as they are.
+    extra = entries * (entries > max(map(_entries, traced.eqns), default=0))
+    spare = _SURCHARGE * sum(map(_work, traced.eqns)) - 2 * extra
 
     def rule(eqn: Any, operands: list) -> list:
         nonlocal spare
@@ -142,7 +147,8 @@ def separable_jacobian(
     def rows() -> Leaves:
         return [_as_rows(leaf, count) for leaf in interpret(traced, [_Sliced(ones, 0)], rule)]
 
-    if spare < 0 or traced.effects:
+    # Beyond the cache, writing further memory takes longer than computing.
+    if spare < 0 or extra > CACHE or traced.effects:
         return None
     try:
         return jax.jit(rows, inline=True)()  # so that a failure leaves nothing behind
