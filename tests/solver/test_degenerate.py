@@ -86,6 +86,19 @@ def test_a_factorisation_from_zero():
         assert vu.minimize(f, (np.zeros((6, 2)), np.zeros((2, 5))), product).check().value < 1e-20
 
 
+def test_a_start_with_no_slope_and_no_curvature_is_left_if_f_falls():
+    """x³ + x⁴ is least at −3/4."""
+    f = vu.smooth(lambda x, c: c * x**3 + x**4)
+    for factor in 1.0, -1.0, 0.0:
+        np.testing.assert_allclose(vu.minimize(f, 0.0, factor).check().x, -0.75 * factor)
+
+
+def test_the_largest_box_from_a_corner_of_the_bounds():
+    f = vu.smooth(lambda x: -x.prod()) + vu.InBox(0, 42)
+    f += vu.compose(vu.InBox(None, 72), lambda x: x[0] + 2 * x[1] + 2 * x[2])
+    np.testing.assert_allclose(vu.minimize(f, -np.ones(3)).check().x, [24, 12, 12])
+
+
 def test_a_banded_problem_leaves_its_saddle():
     f = vu.smooth(lambda x: 50 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x * x - 1) ** 2) / 100)
     np.testing.assert_allclose(np.abs(vu.minimize(f, np.zeros(300)).check().x), 1, atol=1e-8)

@@ -1,4 +1,6 @@
-"""Exact zeros and exact bounds, which the steps only converge to."""
+"""What the steps cannot reach: exact zeros, exact bounds, and a fall of high order."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from vujax._linalg.arrays import join, split
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS
 from vujax._solver.problem import Problem
+from vujax._solver.restart import way_aside
 from vujax._solver.state import State
 
 # An entry within this many last steps of zero may be converging to it, if only linearly.
@@ -36,27 +39,40 @@ def _onto_kinks(problem: Problem, state: State, x: Array, noise: Array, tiny: Ar
     return join(leaves)
 
 
+def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tuple[Array, Array]:
+    """Whether a move to x lowers f at no cost to the constraints, and whether it does no harm."""
+    old, memory, noise = state.point, state.memory, UNITS * state.resolution.noise
+    new, slope, finite = problem.visit(x, memory.multipliers)
+    terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, memory.penalties))
+    both = terms(jnp.stack([old.y, new.y]))
+    change = (new.smooth - old.smooth) + (both.finite[1] - both.finite[0])
+    cost = both.penalty[1] - both.penalty[0]
+    rise = change + cost
+    # The noise may be that of a large variable. A rise that the slope accounts for is real.
+    is_real = jnp.abs(slope @ (x - old.x) / 2 - rise) < rise / 4
+    allowed = jnp.where(is_real, tol * jnp.abs(old.smooth + both.total[0]), jnp.inf)
+    return finite & (change < -noise) & (cost <= 0), finite & (rise <= jnp.minimum(noise, allowed))
+
+
 def polish(problem: Problem, state: State, tol: Array | float) -> Array:
-    """The most exact point near x that does no harm."""
-    (x, smooth, y), memory, resolution = state.point, state.memory, state.resolution
+    """A lower point beside x, or else the most exact one that does no harm."""
+    x, memory, resolution = state.point.x, state.memory, state.resolution
     scale = resolution.scales.typical + memory.sizes.extent
     noise, tiny = UNITS * problem.eps * scale, problem.eps**0.5 * scale
     unresolved = jnp.clip(_STEPS_LEFT * jnp.abs(memory.last_step), tol * scale, tiny + tol * scale)
     # At a minimiser like that of x⁴, rounding in B stops the steps long before x is that small.
     unresolved = jnp.where(memory.checks > 0, problem.eps**0.25 * scale, unresolved)
 
-    def candidate(limits: Array) -> tuple[Array, Array]:
-        zeroed = jnp.where(jnp.abs(x) <= limits, 0, x)
-        new, slope, finite = problem.visit(
-            _onto_kinks(problem, state, zeroed, noise, tiny), memory.multipliers
-        )
-        terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, memory.penalties).total)
-        before, after = terms(jnp.stack([y, new.y]))
-        rise = (new.smooth - smooth) + (after - before)
-        # The noise may be that of a large variable. A rise that the slope accounts for is real.
-        is_real = jnp.abs(slope @ (new.x - x) / 2 - rise) < rise / 4
-        allowed = jnp.where(is_real, tol * jnp.abs(smooth + before), jnp.inf)
-        return new.x, finite & (rise <= jnp.minimum(UNITS * resolution.noise, allowed))
+    def cleaned(limits: Array) -> Array:
+        return _onto_kinks(problem, state, jnp.where(jnp.abs(x) <= limits, 0, x), noise, tiny)
 
-    points, harmless = jax.vmap(candidate)(jnp.stack([unresolved, noise]))
-    return jnp.where(harmless[0], points[0], jnp.where(harmless[1], points[1], x))
+    # f may fall along variables that have shown no slope and no curvature, as x³ does at 0.
+    way = jnp.where((memory.sizes.forces == 0) & (memory.sizes.curvatures == 0), way_aside(x), 0)
+    points = jnp.concatenate(
+        [
+            jax.vmap(problem.into_sets)(jnp.stack([x + way, x - way])),
+            jax.vmap(cleaned)(jnp.stack([unresolved, noise])),
+        ]
+    )
+    falls, harmless = jax.vmap(functools.partial(_effect, problem, state, tol))(points)
+    return jnp.select([*falls[:2], *harmless[2:]], list(points), x)

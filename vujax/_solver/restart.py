@@ -15,12 +15,17 @@ _CLOSER = 10
 _ASIDE = 0.1
 
 
-def _aside(problem: Problem, x: Array, multipliers: Array) -> Array:
-    """A point near x, in general position within the constraints on x itself."""
+def way_aside(x: Array) -> Array:
+    """A step in general position, away from zero."""
     (shares,) = probe([x], signed=False)
-    step = _ASIDE * shares * jnp.where(x == 0, 1, x)
-    ahead = problem.into_sets(x + step)
-    new = problem.into_sets(jnp.where(ahead == x, x - step, ahead))
+    return _ASIDE * shares * jnp.where(x == 0, 1, x)
+
+
+def _aside(problem: Problem, x: Array, multipliers: Array) -> Array:
+    """A point beside x, within the constraints on x itself."""
+    way = way_aside(x)
+    ahead = problem.into_sets(x + way)
+    new = problem.into_sets(jnp.where(ahead == x, x - way, ahead))
     return jnp.where(problem.visit(new, multipliers)[2], new, x)
 
 
