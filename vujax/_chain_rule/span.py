@@ -74,7 +74,7 @@ def span(
         sum(rooms[i] for i in rooms if i not in nested),
         sum(rooms[i] for i in nested),
     )
-    if max_active is None:
+    if max_active is None and nested:
         shared = min(shared, max(_NESTED_ENTRIES // max(at.layout.size, 1), _NESTED_ROWS))
     rooms |= {i: min(rooms[i], shared) for i in nested}
     capacity = min(declared + shared, at.layout.size)

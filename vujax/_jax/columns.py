@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.programs import Marked, bind, interpret, unmarked
+from vujax._jax.pytree import has_known_shapes
 
 
 def _run(traced: Any, inputs: Sequence, product: Callable[[Any, list, int], list]) -> list:
@@ -56,9 +57,10 @@ class Narrowed:
         return unmarked(result)
 
     def _choose(self, eqn: Any, operands: list, side: int) -> list:
-        (axis, summed), (own, shared) = _axes(eqn, side), eqn.params["dimension_numbers"]
+        own, shared = eqn.params["dimension_numbers"]
         matrix, other, narrow = operands[side], operands[1 - side], None
-        if matrix.ndim == 2 and len(own[0]) == 1 and not shared[0]:
+        if matrix.ndim == 2 and len(own[0]) == 1 and not shared[0] and has_known_shapes(matrix):
+            axis, summed = _axes(eqn, side)
             length = matrix.shape[axis]
             if summed and 2 * self._room <= length <= self._size and length not in self.kept:
                 met = jnp.any(jnp.moveaxis(other != 0, summed[0], 0).reshape(length, -1), 1)

@@ -48,7 +48,7 @@ class _NotPlain(Exception):
 
 
 def _is_tiny(aval: Any) -> bool:
-    is_array = isinstance(aval, jax.core.ShapedArray)
+    is_array = isinstance(aval, jax.core.ShapedArray) and not jax.export.is_symbolic_dim(aval.size)
     return is_array and aval.dtype.name in _DTYPES and aval.size < _LARGE
 
 

@@ -112,6 +112,12 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, DATA)
 
 
+def has_known_shapes(tree: PyTree) -> bool:
+    """Whether no length is a symbol, as it may be under `jax.export`."""
+    shapes = map(np.shape, jax.tree.leaves(tree))
+    return not any(jax.export.is_symbolic_dim(length) for shape in shapes for length in shape)
+
+
 def is_static(node: Any) -> bool:
     """Whether a node is one of ours that hides a value from JAX."""
     return type(node) is Static or type(node) is Opaque

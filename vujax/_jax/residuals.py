@@ -25,7 +25,8 @@ def lean_linearize(function: Callable, x: Leaves) -> tuple[Callable, Any]:
     def linearize() -> tuple[Callable, Any]:
         return jax.linearize(function, x, has_aux=True)[1:]
 
-    if sum(leaf.size for leaf in x) <= CACHE:
+    size = sum(leaf.size for leaf in x)
+    if jax.export.is_symbolic_dim(size) or size <= CACHE:
         return linearize()
     recipes: dict[int, tuple] = {}
 

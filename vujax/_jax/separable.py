@@ -126,12 +126,15 @@ def separable_jacobian(
 ) -> Leaves | None:
     """The pullback of each unit vector, stacked, if that costs little more than that of `ones`."""
     count, entries = len(ones), len(ones) * variables
-    if count < 2:
+    if jax.export.is_symbolic_dim(entries) or count < 2:
         return None
     traced = jax.make_jaxpr(pullback)(ones)
+    work = sum(map(_work, traced.eqns))
+    if jax.export.is_symbolic_dim(work):
+        return None
     # The rows are written and read, unless they take the place of an array as large as they are.
     extra = entries * (entries > max(map(_entries, traced.eqns), default=0))
-    spare = _SURCHARGE * sum(map(_work, traced.eqns)) - 2 * extra
+    spare = _SURCHARGE * work - 2 * extra
 
     def rule(eqn: Any, operands: list) -> list:
         nonlocal spare

@@ -152,7 +152,7 @@ def row_space(
     sources: Sequence[Source], empty: RowSpace, threshold: float
 ) -> tuple[RowSpace, Array]:
     """The span, and its dimension. A row is dependent if at most `threshold` of it is left."""
-    points, dtype = len(empty.dropped), empty.dropped.dtype
+    points, dtype = empty.dropped.size, empty.dropped.dtype
     scales = [jnp.zeros((source.families, points), dtype) for source in sources]
     start = _Pass(empty, jnp.zeros(points, jnp.int32), jnp.zeros_like(empty.sizes), scales)
 

@@ -16,7 +16,7 @@ from vujax._linalg.arrays import divide, norm
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
-from vujax._solver.trial import Trial, evaluate
+from vujax._solver.trial import Attempt, Trial, evaluate
 from vujax._subproblem.newton import Iterate
 
 # Each rejection shortens the step by this factor.
@@ -25,7 +25,7 @@ _SHORTER = 4
 _MAX_TRIALS = 100
 # Ratios of the actual to the predicted decrease, as in a trust-region method.
 GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
-# A rejected step that predicts no more than this many times the noise is not worth shortening.
+# A rejected step is not worth shortening within this many times the rounding in f, or in x.
 _HIDDEN = 4
 # Penalties grow at once unless the step removes this share of the linearised violation.
 _STEERING = 1e-3
@@ -104,7 +104,7 @@ def search(model: Model, wanted: Array) -> Search:
 
     def at_x(other_side: Array) -> Centre:
         gradient = model.gradient - jnp.where(other_side, -tilt, tilt)
-        return Centre(jnp.zeros_like(escape), gradient, point.y, jnp.full_like(work, jnp.nan))
+        return Centre(jnp.zeros_like(escape), gradient, point.y)
 
     def attempt(s: Search) -> Search:
         # Under `vmap` a finished search gets here too, and must not prolong the others'.
@@ -113,7 +113,10 @@ def search(model: Model, wanted: Array) -> Search:
         if model.forms and model.problem.blocks.constrained:
             s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
         damping = jnp.where(s.correcting, s.step.damping, found.damping)
-        trial = evaluate(model, s.centre, found, s.penalties, damping, escaping, s.stops_short)
+        modes = s.correcting, escaping, s.stops_short
+        trial = evaluate(
+            model, Attempt(s.centre, s.penalties, damping, s.step.predicted, *modes), found
+        )
         steer, blocked = _steering(model, s, found, trial)
 
         predicted, ratio = trial.predicted, _ratio(model, trial, escaping)

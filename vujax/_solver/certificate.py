@@ -12,14 +12,7 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.control import fori_loop, while_loop
-from vujax._linalg.arrays import (
-    all_finite,
-    divide,
-    epsilon,
-    largest,
-    norm,
-    probe,
-)
+from vujax._linalg.arrays import all_finite, divide, epsilon, largest, norm, probe
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
 from vujax._solver.dimension import dim_v

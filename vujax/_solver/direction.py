@@ -31,7 +31,6 @@ class Centre(NamedTuple):
     d: Array
     gradient: Array
     y: Array
-    predicted: Array  # by the step that is corrected, or at x NaN
 
 
 def minimize_model(

@@ -14,7 +14,7 @@ from vujax._function.status import Status
 from vujax._jax.control import while_loop
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.one_kernel import one_by_one
-from vujax._jax.pytree import PyTree
+from vujax._jax.pytree import PyTree, has_known_shapes
 from vujax._jax.queue import queued_while
 from vujax._linalg.arrays import join, split
 from vujax._linalg.spelled_out import spelled_out
@@ -78,7 +78,7 @@ def _minimize(
         (closed.inputs, join(layout.flatten(x0)), packed, tol)
     )
     method: bool | Structure | None = matrix_free
-    if matrix_free is None and layout.size >= _FEWEST_SPARSE:
+    if matrix_free is None and layout.size >= _FEWEST_SPARSE and has_known_shapes(inputs):
         method = build(closed.inputs, x).sparsity(x)
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)

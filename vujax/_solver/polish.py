@@ -68,11 +68,7 @@ def polish(problem: Problem, state: State, tol: Array | float) -> Array:
 
     # f may fall along variables that have shown no slope and no curvature, as x³ does at 0.
     way = jnp.where((memory.sizes.forces == 0) & (memory.sizes.curvatures == 0), way_aside(x), 0)
-    points = jnp.concatenate(
-        [
-            jax.vmap(problem.into_sets)(jnp.stack([x + way, x - way])),
-            jax.vmap(cleaned)(jnp.stack([unresolved, noise])),
-        ]
-    )
+    aside = jax.vmap(problem.into_sets)(jnp.stack([x + way, x - way]))
+    points = jnp.concatenate([aside, jax.vmap(cleaned)(jnp.stack([unresolved, noise]))])
     falls, harmless = jax.vmap(functools.partial(_effect, problem, state, tol))(points)
     return jnp.select([*falls[:2], *harmless[2:]], list(points), x)

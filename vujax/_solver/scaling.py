@@ -96,11 +96,9 @@ class Scales(NamedTuple):
         (forces, curvatures, extent), (x, smooth, y), blocks = sizes, point, problem.blocks
         newton = jnp.max(divide(forces**2, curvatures))  # what a step from x = 0 would gain
         # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
-        rounding = problem.eps * (
-            jnp.abs(smooth) + _finite_slopes(blocks, multipliers) @ jnp.abs(y)
-        )
+        terms = jnp.abs(smooth) + _finite_slopes(blocks, multipliers) @ jnp.abs(y)
         fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)
-        work = jnp.maximum(sizes.work, jnp.minimum(rounding, fall))
+        work = jnp.maximum(sizes.work, jnp.minimum(problem.eps * terms, fall))
         work = jnp.where(sizes.work > 0, work, jnp.where(newton > 0, newton, 1))
         bends = jnp.sqrt(curvatures / work)
         inverse = jnp.hypot(forces / work, bends)

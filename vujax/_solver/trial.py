@@ -35,16 +35,21 @@ class Trial(NamedTuple):
     damping: Array  # for a correction
 
 
-def evaluate(
-    model: Model,
-    centre: Centre,
-    found: Iterate,
-    penalties: Array,
-    damping: Array,
-    escaping: Array,
-    stops_short: Array,
-) -> Trial:
-    """The trial at `centre.d + found.d`. `damping` is that of the step, before any correction."""
+class Attempt(NamedTuple):
+    """What a trial needs to know of the search that it belongs to."""
+
+    centre: Centre
+    penalties: Array
+    damping: Array  # of the step, before any correction
+    predicted: Array  # by the step, if this corrects it
+    correcting: Array
+    escaping: Array
+    stops_short: Array
+
+
+def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
+    """The trial at `centre.d + found.d`."""
+    centre, penalties, damping, promised, correcting, escaping, stops_short = attempt
     problem, point, lengths = model.problem, model.point, model.scales.lengths
     if problem.blocks.is_bounded:
         found = found._replace(d=jnp.where(stops_short, _TO_BOUNDARY * found.d, found.d))
@@ -60,7 +65,7 @@ def evaluate(
     bending = jnp.where(escaping, model.operators.curve(d), model.convex.curve(d))
     predicted = before - linear - d @ (model.gradient + bending / 2)
     # In a correction, B and the true Φ would both count the curvature of the kinks.
-    predicted = jnp.where(jnp.isnan(centre.predicted), predicted, centre.predicted)
+    predicted = jnp.where(correcting, promised, predicted)
     actual = (point.smooth - new.smooth) + (before - after)
     if problem.blocks.constrained:
         # Far from the constraints, the merit function may fall without bound.
@@ -89,6 +94,6 @@ def evaluate(
         violations=terms.distances[:2] @ (1 / model.row_norms),
         narrow=in_valley & (missed * (d @ d) > _NARROW * (predicted + model.noise)),
         correctable=~(elsewhere & escaping),
-        centre=Centre((new.x - point.x) / lengths, gradient, new.y, predicted),
+        centre=Centre((new.x - point.x) / lengths, gradient, new.y),
         damping=jnp.where(in_valley, damping + missed, found.damping),
     )
