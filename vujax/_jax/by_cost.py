@@ -44,10 +44,12 @@ def by_cost(work: Callable[[V, V, int], T], cost: Array, values: V, like: T) -> 
         return cond(cost > 0, run, lambda: zeros(cost))
 
     @alone.def_vmap
-    def in_groups(size: Any, batched: list, cost: Array, values: V) -> tuple[T, Any]:
+    def in_groups(size: int, batched: list, cost: Array, values: V) -> tuple[T, Any]:
         has_axis, cost = batched[1], jnp.broadcast_to(cost, (size,))
         if jax.export.is_symbolic_dim(size):  # then all points are one group
-            results = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), work(values, has_axis, size))
+            results = jax.tree.map(
+                lambda a: jnp.moveaxis(a, -1, 0), work(values, has_axis, cost.size)
+            )
             return results, jax.tree.map(lambda _: True, results)
         pairs = zip(*map(jax.tree.leaves, (values, has_axis)), strict=True)
         weight = sum(math.prod(a.shape[1:]) for a, own in pairs if own)
