@@ -22,6 +22,11 @@ with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
 
 
+def is_outermost() -> bool:
+    """Whether no transformation is around the caller, so that no `vmap` can reach its program."""
+    return get_opaque_trace_state() == _OUTERMOST
+
+
 def compiled(function: Callable[P, T], many_kernels: bool = False) -> Callable[P, T]:
     """`Jit`, at full precision, on any mesh, and exempt from JAX's checks for NaN and transfers."""
     return unchecked(compiled_with_checks(function, many_kernels))
@@ -53,6 +58,6 @@ def _by_depth(function: Callable[P, T], outermost: Callable, nested: Callable) -
 
     @functools.wraps(function)
     def dispatch(*args: Any, **kwargs: Any) -> T:
-        return (outermost if get_opaque_trace_state() == _OUTERMOST else nested)(*args, **kwargs)
+        return (outermost if is_outermost() else nested)(*args, **kwargs)
 
     return dispatch

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.status import Status
+from vujax._jax.compile import is_outermost
 from vujax._jax.control import while_loop
 from vujax._jax.layout import Layout, as_arrays
 from vujax._jax.one_kernel import one_by_one
@@ -33,7 +35,12 @@ _FEWEST_SPARSE = 200
 
 
 def _solve(
-    problem: Problem, tol: Array | float, max_steps: int, progress: bool, state: State
+    loop: Callable,
+    problem: Problem,
+    tol: Array | float,
+    max_steps: int,
+    progress: bool,
+    state: State,
 ) -> tuple[State, Certificate]:
     """Step until x rests, and go on for as long as the certificate gives a reason to."""
     advance = functools.partial(step, problem, tol, max_steps, progress)
@@ -45,8 +52,8 @@ def _solve(
         return is_unfinished(state) & (state.phase == Phase.STEPPING)
 
     def attempt(both: tuple[State, Certificate]) -> tuple[State, Certificate]:
-        state = queued_while(is_stepping, advance, both[0])
-        return queued_while(
+        state = loop(is_stepping, advance, both[0])
+        return loop(
             lambda both: is_unfinished(both[0]) & ~is_stepping(both[0]),
             lambda both: conclude(problem, tol, max_steps, both[0]),
             (state, both[1]),
@@ -67,6 +74,7 @@ def _minimize(
     matrix_free: bool | None,
     history: bool,
     progress: bool,
+    alone: bool,
 ) -> Solution:
     layout, closed = Layout.of(x0), close(f, x0, args)
     without_inputs = closed.replace(inputs=None)
@@ -83,8 +91,10 @@ def _minimize(
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
     first = start(problem, x, packed, history * (max_steps + 1))
-    solve = functools.partial(_solve, problem, tol, max_steps, progress, first)
-    last, end = one_by_one(solve, spelled_out)
+    # The rules for batches trace the whole solver again, which a direct call is spared.
+    loop = while_loop if alone else queued_while
+    solve = functools.partial(_solve, loop, problem, tol, max_steps, progress, first)
+    last, end = solve() if alone else one_by_one(solve, spelled_out)
     x, multipliers, value = implicit(build, closed.inputs, end, last.status == Status.OK)
 
     # A finished solve may be the start of another problem, which its tiny steps would slow down.
@@ -152,4 +162,5 @@ def minimize(
     if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not 0 <= tol < 1)):
         raise ValueError(f"tol must be a scalar in [0, 1) or None, got {tol!r}.")
     x0, memory = (x0.x, x0._memory) if isinstance(x0, Solution) else (as_arrays(x0), None)
-    return _minimize(f, x0, args, memory, tol, int(max_steps), matrix_free, history, progress)
+    options = tol, int(max_steps), matrix_free, history, progress
+    return _minimize(f, x0, args, memory, *options, is_outermost())
