@@ -81,6 +81,17 @@ def norm(tree: Any) -> Array:
     return size * jnp.sqrt(jnp.where(size == 0, 1, dot(unit, unit)))
 
 
+def column_norms(matrix: Array) -> Array:
+    """Safe from overflow and underflow, which in float32 begin at entries of 1e±19."""
+    sizes = jnp.max(jnp.abs(matrix), 0, initial=0)
+    return sizes * jnp.linalg.norm(divide(matrix, sizes[None]), axis=0)
+
+
+def square_over(a: Array, b: Array) -> Array:
+    """a² / b, where the square alone might overflow or underflow."""
+    return a * (a / b)
+
+
 def join(leaves: Sequence[Array]) -> Array:
     """All entries as one vector."""
     return jnp.concatenate([leaf.ravel() for leaf in leaves])

@@ -13,7 +13,7 @@ from jax import Array
 from vujax._function.local_model import LocalModel
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
-from vujax._linalg.arrays import largest, probe
+from vujax._linalg.arrays import largest, probe, square_over
 from vujax._solver.problem import Problem
 from vujax._subproblem.operators import Linear, Operators
 
@@ -44,7 +44,7 @@ class Springs:
         self.operators, self.row_norms = operators, row_norms
         # Stiffer springs would leave too few digits of B, and softer ones let too much through.
         self.stiffness = problem.eps ** (-1 / 3)
-        self.constants = self.stiffness * force / row_norms**2
+        self.constants = self.stiffness / square_over(row_norms, force)
 
         # Pushed away from the centre of ∂h, a multiplier near its boundary leaves it.
         centre = blocks.map(lambda i: models[i].subgradient)

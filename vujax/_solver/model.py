@@ -10,7 +10,7 @@ from jax import Array
 
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
-from vujax._linalg.arrays import every, largest, norm, probe
+from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._linalg.positive_definite import factorize
 from vujax._solver import merit
 from vujax._solver.problem import Point, Problem
@@ -153,7 +153,7 @@ class Model:
 
         def mended() -> Array:
             stiffness = jnp.maximum(self.stiffness, _OVER_DAMPING * self.damping)
-            steps = self.row_norms**2 / stiffness
+            steps = square_over(self.row_norms, stiffness)
             dual = functools.partial(merit.dual, self.problem.blocks, self.penalties, steps=steps)
             shifted = self.point.y + steps * self.memory.multipliers
             _, slope = linearized(lambda w: dual(w)[0], shifted)

@@ -56,13 +56,13 @@ def go_on(
     best, nearer = memory.best, found.fall < memory.least_fall / 2
     # Short last steps, and the damping that they left, may be what kept it from holding.
     again = memory._replace(
-        x=found.x,
+        x=found.lower,
         damping=memory.damping * problem.eps**0.25,
         last_step=jnp.zeros_like(memory.x),
         sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),
         escape=jnp.where(escapes, found.downhill, 0),
         checks=memory.checks + 1,
-        idle_checks=jnp.where(nearer, 0, memory.idle_checks) + 1,
+        idle_checks=jnp.where(nearer | jnp.any(found.lower != found.x), 0, memory.idle_checks) + 1,
         least_fall=jnp.where(nearer, found.fall, memory.least_fall),
     )
     afresh = _afresh(problem, again, found.feasible)

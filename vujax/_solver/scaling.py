@@ -94,7 +94,7 @@ class Scales(NamedTuple):
         cls, problem: Problem, point: Point, multipliers: Array, operators: Operators, sizes: Sizes
     ) -> "Scales":
         (forces, curvatures, extent), (x, smooth, y), blocks = sizes, point, problem.blocks
-        newton = jnp.max(divide(forces**2, curvatures))  # what a step from x = 0 would gain
+        newton = jnp.max(forces * divide(forces, curvatures))  # what a step from x = 0 would gain
         # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
         terms = jnp.abs(smooth) + _finite_slopes(blocks, multipliers) @ jnp.abs(y)
         fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)

@@ -9,7 +9,7 @@ from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, every, largest, norm
 from vujax._solver import merit, nesting, stopping
 from vujax._solver.acceptance import FAIR, GOOD, Search, search
-from vujax._solver.certificate import tolerances
+from vujax._solver.examined import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
 from vujax._solver.state import Feasible, Phase, Resolution, State

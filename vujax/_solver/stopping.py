@@ -7,7 +7,7 @@ from jax import Array
 
 from vujax._linalg.arrays import count, largest
 from vujax._solver.acceptance import Search, Step
-from vujax._solver.certificate import accuracy
+from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
 from vujax._solver.state import Feasible
 from vujax._subproblem.operators import DIAGONAL_UNITS

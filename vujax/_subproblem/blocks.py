@@ -106,7 +106,8 @@ class Blocks:
         def one(block: int, norms: Array, multipliers: Array) -> Array:
             mean, axes = jnp.mean(norms), self.coupled_axes(block)
             if isinstance(operators, MatrixFree):  # conjugate gradients pay for the stiffest rows
-                norms = jnp.sqrt(jnp.mean(norms**2, axes, keepdims=True)) if axes else evened(norms)
+                entries = math.prod(norms.shape[axis] for axis in axes)
+                norms = self.magnitude(block, norms) / entries**0.5 if axes else evened(norms)
             elif axes:
                 # The rows that carry the multipliers count, unless they are constants.
                 total = functools.partial(jnp.sum, axis=axes, keepdims=True)

@@ -13,7 +13,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._jax.varying import linearized
-from vujax._linalg.arrays import count, epsilon
+from vujax._linalg.arrays import count, epsilon, square_over
 from vujax._subproblem.line_search import Sample, line_search
 from vujax._subproblem.operators import MatrixFree, Operators
 
@@ -92,7 +92,7 @@ def solve(
         return ~it.finished & (it.turns < max_turns) & patient
 
     def turn(it: Iterate) -> Iterate:
-        steps = problem.row_norms**2 / it.stiffness
+        steps = square_over(problem.row_norms, it.stiffness)
         moved = operators.push(it.d)
         shifted = problem.y + (moved + steps * it.multipliers)
 

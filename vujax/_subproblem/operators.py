@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import while_loop
-from vujax._linalg.arrays import FEW, divide, epsilon, probe, reach, row_sums
+from vujax._linalg.arrays import FEW, column_norms, divide, epsilon, probe, reach, row_sums
 from vujax._linalg.positive_definite import Solved, conjugate_gradients, factorize
 
 Linear: TypeAlias = Callable[[Array], Array]
@@ -62,7 +62,7 @@ class Dense(NamedTuple):
         return jnp.abs(self.hessian.ravel()[:: len(self.hessian) + 1])
 
     def row_norms(self) -> Array:
-        return jnp.linalg.norm(self.columns, axis=0)
+        return column_norms(self.columns)
 
     def across(self, slope: Linear) -> Array:
         """Jᵀ slope J."""
@@ -94,7 +94,7 @@ def _absolute(linear: Linear) -> Linear:
 def _norms(linear: Linear, sizes: Array) -> Array:
     """Estimates of the norms of the rows of a linear map, with its columns times `sizes`."""
     (signs,) = probe([jnp.zeros((_PROBES, len(sizes)), sizes.dtype)])
-    return jnp.linalg.norm(jax.vmap(linear)(signs * sizes[None]), axis=0) * (3 / _PROBES) ** 0.5
+    return column_norms(jax.vmap(linear)(signs * sizes[None])) * (3 / _PROBES) ** 0.5
 
 
 def evened(estimates: Array) -> Array:

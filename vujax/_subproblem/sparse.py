@@ -151,7 +151,8 @@ class Sparse(NamedTuple):
 
     def row_norms(self) -> Array:
         ones = jnp.ones(self.jacobian.shape[1], self.jacobian.values.dtype)
-        return jnp.sqrt(self.jacobian.map(jnp.square).push(ones))
+        unit = largest(self.absolute().push(ones))  # so that the squares stay in range
+        return unit * jnp.sqrt(self.jacobian.map(lambda a: divide(a, unit) ** 2).push(ones))
 
     def _product(self, slope: Linear, damping: Array | float) -> Linear:
         return lambda d: self.curve(d) + damping * d + self.pull(slope(self.push(d)))

@@ -1,0 +1,52 @@
+"""`minimize` at the edges of the dtype: curvature below rounding, and squares out of range."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import vujax as vu
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("dtype, degree, rtol", [(np.float32, 8, 2e-2), (np.float64, 15, 1e-4)])
+def test_a_fit_in_monomials_whose_normal_equations_are_singular(dtype, degree, rtol):
+    t = np.linspace(0, 50, 70)
+    a, b = np.vander(t, degree + 1), np.cbrt(t)
+    least = np.sum((np.polynomial.Chebyshev.fit(t, b, degree)(t) - b) ** 2)
+    f = vu.smooth(lambda x, a, b: jnp.sum((a @ x - b) ** 2))
+    for start in 0, 0.01:
+        s = vu.minimize(f, *map(dtype, (np.full(degree + 1, start), a, b))).check()
+        np.testing.assert_allclose(s.value, least, rtol=rtol)
+
+
+def test_a_narrow_curved_valley_in_float32():
+    years = np.arange(1960.0, 2010)
+    growth = 300 * np.exp(0.015 * (years - 1960)) + np.random.default_rng(0).normal(size=50)
+    least = scipy.optimize.least_squares(
+        lambda x: x[0] * np.exp(x[1] * (years - 1960)) - growth, [300, 0.015], xtol=1e-15
+    )
+    f = vu.smooth(lambda x, t, y: jnp.sum((x[0] * jnp.exp(x[1] * t) - y) ** 2))
+    s = vu.minimize(f, *map(np.float32, ([1e-8, 0.012], years, growth))).check()
+    np.testing.assert_allclose(s.value, 2 * least.cost, rtol=3e-3)
+
+
+def test_walls_that_are_all_but_kinks_hide_no_slope_in_float32():
+    def rounded_abs(y):
+        return jnp.sqrt(1e-12 + y**2)
+
+    f = vu.smooth(lambda x: rounded_abs(x - 1).sum() + 2 * rounded_abs(x[0] - 3 * x[1]))
+    np.testing.assert_allclose(vu.minimize(f, np.float32([900, -4e3])).check().value, 2 / 3, 1e-3)
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_unit_whose_square_float32_cannot_hold(matrix_free):
+    def pieces(x, unit):
+        quartic, bowl = x[0] ** 2 + x[1] ** 4, jnp.sum((2 - x) ** 2)
+        return unit * jnp.array([quartic, bowl, 2 * jnp.exp(x[1] - x[0])])
+
+    f, start = vu.compose(vu.Max(), pieces), np.float32([-1.2, 1])
+    for unit in np.float32([1e-24, 1e-20, 1e20]):
+        s = vu.minimize(f, start, unit, matrix_free=matrix_free).check()
+        np.testing.assert_allclose(s.value / unit, 1.9522245, rtol=1e-5)  # Charalambous and Bandler

@@ -1,0 +1,107 @@
+"""f at one point as the certificate sees it, and the accuracy to which it can be known there."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._linalg.arrays import largest, square_over
+from vujax._solver import merit
+from vujax._solver.curvature import UNITS, Springs
+from vujax._solver.problem import Point, Problem
+from vujax._solver.scaling import Scales, Sizes
+from vujax._subproblem.operators import Operators
+
+# No fall below this share of the terms of f is worth having.
+_WORTHWHILE = 1e-9
+# A fall of this share of f itself is worth having, if it is more than rounding.
+_DIGITS = 1e-7
+# f counts as zero below this share of its terms: normal equations see no smaller singular value.
+_NOTHING = 1e-8
+
+
+def accuracy(problem: Problem, tol: Array | float) -> Array:
+    """The share of the terms of f by which it may lie above its least value."""
+    return jnp.maximum(max(problem.rounding, _WORTHWHILE), tol**2)
+
+
+def tolerances(
+    problem: Problem,
+    point: Point,
+    operators: Operators,
+    typical: Array,
+    noise: Point,
+    tol: Array | float,
+) -> Array:
+    """For each entry of Φ, how near a kink or a constraint counts as on it."""
+    moves = operators.absolute().push(tol * jnp.abs(point.x) + problem.rounding * typical)
+    return jnp.where(point.y > -problem.blocks.huge, tol * jnp.abs(point.y) + moves + noise.y, 0)
+
+
+class Examined:
+    """f at one point in its natural units, with the nearest pair (z, λ) that has λ in ∂h(z).
+
+    Attributes:
+        visible: The least fall that counts if f shows it: a share of its terms, and its noise.
+        worthwhile: The least that counts if a model predicts it, which rounding x also changes.
+    """
+
+    def __init__(self, problem: Problem, x: Array, given: Array, tol: Array | float) -> None:
+        self.problem, self.tol, blocks, eps = problem, tol, problem.blocks, problem.eps
+        self.stack = problem.stack(x)
+        self.point = point = Point(x, self.stack.smooth, blocks.outputs(self.stack))
+        self.raw = raw = problem.differentiate(x, given, jnp.abs(x))
+        sizes = Sizes.at(blocks, x, raw, given)
+        self.scales = Scales.of(problem, point, given, raw.operators, sizes)
+        lengths, work, typical = self.scales
+        self.gradient, self.operators = gradient, operators = raw.scaled(lengths)
+        self.sizes, self.row_norms = operators.absolute(), blocks.row_norms(operators, given)
+        self.noise = problem.noise(point, typical)
+        self.near = tolerances(problem, point, raw.operators, typical, self.noise, tol)
+
+        self.feasible = self.stack.is_inside(blocks.split(self.near))
+        self.force = jnp.maximum(work, largest(self.row_norms * given))
+        steps = square_over(self.row_norms, self.force)
+        self.push = jnp.abs(steps * given)
+        self.z = blocks.prox(point.y + steps * given, steps)
+        wider = blocks.split(self.near + UNITS * eps * self.push)
+        pieces = zip(blocks.outers, blocks.split(self.z), wider, strict=True)
+        self.models = [h.local_model(z, near) for h, z, near in pieces]
+
+        # Multipliers that vanish are found only to rounding, and nothing would cancel that.
+        project = jax.vmap(lambda s: blocks.map(lambda i, s: self.models[i].project(s), s))
+        tried = project(jnp.stack([given, jnp.where(blocks.is_constraint, 0, given), 0 * given]))
+        residuals = gradient[None] + jax.vmap(operators.pull)(tried)
+        errors = jnp.max(jnp.abs(residuals), 1)
+        balanced = self.feasible & (errors <= UNITS * eps * work)
+        better = self.feasible & (errors[1] < errors[0])
+        choice = jnp.where(balanced[1] | better, 1, jnp.where(balanced[2], 2, 0))
+        if problem.taps:  # their weights rest on the given multipliers of the finite terms
+            choice %= 2
+        self.dropped = tried[choice] != tried[0]
+        self.multipliers, self.residual = tried[choice], residuals[choice]
+        self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(self.multipliers))
+        self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
+        self.springs = Springs(
+            problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
+        )
+        finite = jax.vmap(lambda y: merit.kinked(blocks, y, 0 * y).finite)
+        self.at_y, self.at_z, blurred = finite(jnp.stack([point.y, self.z, self.z + self.noise.y]))
+        # On a kink, the rounding in Φ costs a whole slope, however small the multiplier.
+        self.blur = jnp.abs(blurred - self.at_z)
+        self.value = point.smooth + self.at_y
+        self.visible, self.worthwhile = self._least_falls()
+
+    def _least_falls(self) -> tuple[Array, Array]:
+        (x, _, y), (lengths, _, typical) = self.point, self.scales
+        pulls, unit = self.pulls, UNITS * self.problem.eps
+        values = jnp.abs(self.value) + pulls @ jnp.abs(y)
+        terms = values + self.forces @ (jnp.abs(x) / lengths)
+        share = accuracy(self.problem, self.tol) * terms
+        # Large terms that cancel excuse no error in the leading digits, unless they cancel wholly.
+        digits = jnp.maximum(_DIGITS, self.tol) * values + self.problem.rounding * terms
+        nothing = jnp.maximum(share, _NOTHING * terms)
+        share = jnp.where(values <= nothing, nothing, jnp.minimum(share, digits))
+        rounded = unit * typical / lengths
+        changes = rounded @ (self.forces + self.sizes.curve(rounded)) + unit * pulls @ self.push
+        sampled = 2 * (self.noise.smooth + jnp.maximum(pulls @ self.noise.y, self.blur))
+        return share + sampled, share + changes + sampled
