@@ -152,7 +152,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
     fall = _fall(at, negative.curvature)
     stationary = (fall <= at.worthwhile) & _trusts_curvature(at)
-    lower = valley.lower_point(at, negative.curvature, feasible & stationary & ~strict)
+    lower = valley.lower_point(at, negative.curvature, feasible & ~strict)
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * at.worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))

@@ -10,6 +10,7 @@ from vujax._solver.acceptance import Search, Step
 from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
 from vujax._solver.state import Feasible
+from vujax._solver.valley import is_searchable
 from vujax._subproblem.operators import DIAGONAL_UNITS
 
 # Steps that gain nothing still sharpen x while each is at most this share of the last.
@@ -54,7 +55,10 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     fall = jnp.maximum(best.first_value - best.value, 0)
     negligible, gains = _worth(model, step, fall, tol)
     stuck = largest(moved / lengths) > _SHRINKING * model.last_length
-    futile_steps = jnp.where(negligible & ~gains, model.memory.futile_steps + count(stuck), 0)
+    # Once only the rounding in B keeps the steps short, the certificate's search goes further.
+    is_floored = _is_damped(model, step) & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
+    is_futile = (negligible & ~gains) | (is_floored & is_searchable(model.derivatives))
+    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(stuck), 0)
     # A step that heavy damping has made short says nothing of the distance that is left.
     is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)
     arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held

@@ -16,7 +16,7 @@ from vujax._linalg.arrays import largest
 from vujax._linalg.positive_definite import conjugate_gradients
 from vujax._solver import merit
 from vujax._solver.examined import Examined
-from vujax._solver.problem import linearize
+from vujax._solver.problem import Derivatives, linearize
 from vujax._subproblem.operators import Dense, Linear
 
 # Each turn resolves one more hidden curvature, and few are needed to show a fall.
@@ -68,10 +68,14 @@ def _trial(at: Examined, rounding: Array, d: Array) -> tuple[Array, Array]:
     return scan(visit, at.point.x + lengths * d, None, _VISITS)[1]
 
 
+def is_searchable(derivatives: Derivatives) -> bool:
+    return derivatives.exact and isinstance(derivatives.operators, Dense)
+
+
 def lower_point(at: Examined, least_curvature: Array, wanted: Array) -> Array:
-    """A feasible point that is visibly lower, or else x. The search needs an exact, dense B."""
+    """A feasible point that is visibly lower, or else x."""
     x = at.point.x
-    if not (at.raw.exact and isinstance(at.operators, Dense)):
+    if not is_searchable(at.raw):
         return x
 
     def search() -> Array:
