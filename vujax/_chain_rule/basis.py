@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._jax.by_cost import by_cost
+from vujax._jax.by_cost import at_one_point, by_cost
 from vujax._jax.control import batched_somehow
-from vujax._jax.programs import hoisted
+from vujax._jax.programs import Pure, hoisted
 from vujax._jax.pytree import Leaves, Module, static
 from vujax._jax.settings import full_precision
 from vujax._jax.varying import vary_like
@@ -25,7 +25,7 @@ class Rows(Module):
 
     flags: Array
     values: list  # all that `make` needs, so that custom rules see it
-    make: Callable[[list, Array], Row] = static()
+    make: Pure = static()
     room: int = static()
     families: int = static()
 
@@ -70,6 +70,8 @@ def _in_group(
 def _search(capacity: int, threshold: float, given: _Given) -> tuple[RowSpace, Leaves]:
     cost = add(*(count(rows.flags) for rows in given.blocks))
     work = functools.partial(_in_group, capacity, threshold)
+    if any(rows.make.uses_named_axes for rows in given.blocks):
+        return at_one_point(work, given)
     return by_cost(work, cost, given, (blank(given.vector, capacity), given.vector))
 
 

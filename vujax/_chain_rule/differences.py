@@ -27,12 +27,14 @@ def most_rows(at: Local) -> int:
     return min(sum(computed), at.layout.size)
 
 
+def has_many_rows(at: Local) -> bool:
+    """Whether the normals are rows of J, and too many to orthonormalise quickly."""
+    are_rows = all(model.is_coordinatewise for model in at.models.values())
+    return are_rows and most_rows(at) * at.layout.size >= _MANY
+
+
 def graph_of(at: Local) -> Pattern | None:
-    """The pattern of J, if the normals are many rows of J that have at most two entries."""
-    if most_rows(at) * at.layout.size < _MANY:
-        return None
-    if not all(model.is_coordinatewise for model in at.models.values()):
-        return None
+    """The pattern of J, if no row has more than two entries."""
     x = at.layout.treedef.unflatten(at.x)
     # Indices are seen to be constants only if the forward pass is traced too.
     (found,) = patterns(lambda d: _pushing(Linearization(at.flat, x, at.nest.args), d), join(at.x))

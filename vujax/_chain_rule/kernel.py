@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.decomposition import Decomposition
-from vujax._chain_rule.differences import connected_span, graph_of, most_rows
+from vujax._chain_rule.differences import connected_span, graph_of, has_many_rows, most_rows
 from vujax._chain_rule.local import Local, Models
 from vujax._chain_rule.span import Span, span
 from vujax._chain_rule.subspace import Either
@@ -23,6 +23,7 @@ from vujax._jax.layout import as_arrays
 from vujax._jax.programs import hoisted
 from vujax._jax.pytree import Leaves, PyTree, nan_unless, select
 from vujax._linalg.arrays import DENSE_LIMIT, add
+from vujax._linalg.connected import Connected
 
 
 def chain_rule(
@@ -110,8 +111,11 @@ def _at_point(
 
     if at.nest.kinks:
         return _either(at.nest.any_active(), with_nested, by_rows), at.stack.aux
-    if max_active is not None or (graph := graph_of(at)) is None:
+    if max_active is not None or not has_many_rows(at):
         return by_rows(), at.stack.aux
+    if (graph := graph_of(at)) is None:  # the result's structure must not depend on that
+        d, unused = by_rows(), Connected(*jnp.zeros((2, at.layout.size), jnp.int32))
+        return d.replace(_subspace=Either(jnp.bool(True), d._subspace, unused)), at.stack.aux
     d, v = chain_rule(at, None, functools.partial(connected_span, graph))
     if most_rows(at) * at.layout.size <= DENSE_LIMIT:
         d = _either(~v.fits, by_rows, d.replace)

@@ -1,5 +1,6 @@
 """A function at one point, with the local model of each block: which of its kinks are active."""
 
+import contextlib
 import copy
 import numbers
 from typing import Any
@@ -88,12 +89,17 @@ class Local(Linearization):
         """The default tolerances. A dear second direction is tried only if a kink is near."""
         at = self.stack
         computed = [i for i, pick in enumerate(at.picks) if pick is None]
-        if is_cheap or any(at.outers[i].is_indicator for i in computed):
-            return (tols := self.tolerances()), self._models(tols)
+        if not (is_cheap or any(at.outers[i].is_indicator for i in computed)):
+            # A user's model may hold what no `cond` can return, such as a new function each time.
+            with contextlib.suppress(TypeError, ValueError):
+                return self._widened_if_near(computed)
+        return (tols := self.tolerances()), self._models(tols)
+
+    def _widened_if_near(self, computed: list[int]) -> tuple[Leaves, Models]:
         tols = self.tolerances_along(signed=True)
         models = self._models(tols)
         # One direction hides a kink from this far as seldom as two do from within the tolerance.
-        far = at.rounding / epsilon(self.layout.dtype)
+        far = self.stack.rounding / epsilon(self.layout.dtype)
         near = ~every(models[i].margin >= far * largest(tols[i]) for i in computed)
 
         def wider() -> tuple[Leaves, Models]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from vujax._function.protocol import HasParts
 from vujax._function.stack import stack
@@ -57,11 +58,13 @@ def expose_nans(f: HasParts, x: PyTree, args: tuple, slopes: bool) -> PyTree:
     layout = Layout.of(x)
     point = layout.flatten(own_point(f, x, args))
 
-    def outputs(leaves: Leaves) -> Leaves:
+    def outputs(leaves: Leaves) -> tuple[Leaves, Array]:
         at = stack(f, layout, args, leaves)
-        return [at.smooth, *at.ys]
+        return [at.smooth, *at.ys], at.is_finite()
 
-    if not slopes:
-        return outputs(point)
-    values, pull = jax.vjp(outputs, point)
-    return values, pull([jnp.isfinite(y).astype(y.dtype) for y in values])
+    if slopes:
+        values, pull, is_sound = jax.vjp(outputs, point, has_aux=True)
+        gradient = pull([jnp.isfinite(y).astype(y.dtype) for y in values])
+    else:
+        (values, is_sound), gradient = outputs(point), None
+    return [jnp.where(is_sound, 0, y) for y in values], gradient  # a mask of −∞ is no fault

@@ -242,6 +242,7 @@ def batch_map(
         raise ValueError(f"chunk_size must be a positive integer or None, got {chunk_size!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    chunk_size = chunk_size and int(chunk_size)  # a NumPy integer would be traced
     job, batch, count = _split(fn, (as_arrays(xs), *args), in_axes)
     mesh = explicit_mesh(batch) if mesh is None else mesh
     results = _mapped(job, batch, count, chunk_size, mesh, progress)

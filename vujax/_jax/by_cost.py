@@ -22,6 +22,12 @@ _CPU_GROUP = 32, 256, 2**15
 _ACCELERATOR_GROUP = 2**10, 2**16, 2**26
 
 
+def at_one_point(work: Callable[[V, V, int], T], values: V) -> T:
+    """The `work` of `by_cost` for a group of one. Under `vmap`, all points pay for the dearest."""
+    shared = jax.tree.map(lambda _: False, values)
+    return jax.tree.map(lambda a: a[..., 0], work(values, shared, 1))
+
+
 def by_cost(work: Callable[[V, V, int], T], cost: Array, values: V, like: T) -> T:
     """The result of `work` at one point. It is shaped like `like`, and all zeros if `cost` is 0.
 
@@ -37,11 +43,7 @@ def by_cost(work: Callable[[V, V, int], T], cost: Array, values: V, like: T) -> 
 
     @jax.custom_batching.custom_vmap
     def alone(cost: Array, values: V) -> T:
-        def run() -> T:
-            shared = jax.tree.map(lambda _: False, values)
-            return jax.tree.map(lambda a: a[..., 0], work(values, shared, 1))
-
-        return cond(cost > 0, run, lambda: zeros(cost))
+        return cond(cost > 0, lambda: at_one_point(work, values), lambda: zeros(cost))
 
     @alone.def_vmap
     def in_groups(size: int, batched: list, cost: Array, values: V) -> tuple[T, Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import compress
-from typing import Any
 
 import jax
 from jax import Array
@@ -37,11 +36,12 @@ def chunked_under_vmap(function: Callable[[], T]) -> T:
     if not is_one_cpu or in_shard_map() or CONFIG.jax_disable_jit:
         return function()
     pure, inputs = hoisted(function)
-    once = jax.jit(pure)
-    if once.trace(inputs).jaxpr.effects:  # such as a sum over the named axis of the batch
-        return once(inputs)
+    if pure.program.effects:  # such as a sum over the named axis of the batch
+        return pure(inputs)
+    # Leaves alone, since the structure of a sparse array would hold the length of a chunk.
+    once = jax.jit(lambda values: jax.core.eval_jaxpr(pure.program, values))
 
-    def in_batch(size: int, batched: list, values: list) -> tuple[T, Any]:
+    def in_batch(size: int, batched: list, values: list) -> tuple[list, list]:
         at_point, batch = of_flagged(once, values, *batched), list(compress(values, *batched))
         if not jax.export.is_symbolic_dim(size) and size:
             point = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in batch]
@@ -55,4 +55,4 @@ def chunked_under_vmap(function: Callable[[], T]) -> T:
 
     mapped = jax.custom_batching.custom_vmap(once)
     mapped.def_vmap(in_batch)
-    return differentiated_as(once, mapped, inputs)
+    return jax.tree.unflatten(pure.treedef, differentiated_as(once, mapped, inputs))

@@ -135,6 +135,8 @@ def one_by_one(function: Callable[[], T], spell: Speller) -> T:
     if not (is_cpu and _IS_TESTED) or in_shard_map() or CONFIG.jax_disable_jit:
         return function()
     pure, inputs = hoisted(function)
+    if pure.uses_named_axes:
+        return pure(inputs)
     avals = list(map(jax.typeof, inputs))
 
     def in_batch(size: int, batched: list, inputs: list) -> tuple[T, Any]:

@@ -82,16 +82,27 @@ def interpret(
     return list(map(get, jaxpr.outvars))
 
 
-def hoisted(function: Callable, *examples: Any) -> tuple[Callable, list]:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pure:
+    """A function that takes what it closed over as its first argument."""
+
+    program: Any
+    treedef: Any
+
+    def __call__(self, values: list, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.program, values, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.treedef, outputs)
+
+    @property
+    def uses_named_axes(self) -> bool:
+        """Whether it holds a collective, such as a mean over the batch. A `custom_vmap` may not."""
+        return any(type(effect).__name__ == "NamedAxisEffect" for effect in self.program.effects)
+
+
+def hoisted(function: Callable, *examples: Any) -> tuple[Pure, list]:
     """Return `pure` and `values` such that pure(values, *args) is function(*args).
 
     Unlike `jax.closure_convert`, this also hoists integers, which `vmap` may batch.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    program, treedef = traced.jaxpr, jax.tree.structure(shapes)
-
-    def pure(values: list, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(args))
-        return jax.tree.unflatten(treedef, outputs)
-
-    return pure, list(traced.consts)
+    return Pure(traced.jaxpr, jax.tree.structure(shapes)), list(traced.consts)

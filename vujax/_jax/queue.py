@@ -28,6 +28,9 @@ def queued_while(cond_fun: Callable[[T], Array], body_fun: Callable[[T], T], ini
     def alone(closed_over: list, state: T) -> T:
         return jax.lax.while_loop(cond_fun, lambda state: turn(closed_over, state), state)
 
+    if turn.uses_named_axes:
+        return alone(values, init_val)
+
     def in_batch(size: int, batched: list, closed_over: list, states: T) -> tuple[T, Any]:
         def spread(a: Array, has_axis: bool) -> Array:
             return a if has_axis else jnp.broadcast_to(a, (size, *jnp.shape(a)))

@@ -155,7 +155,7 @@ def _product(eqn: Any, operands: Sequence, shapes: list) -> Pattern:
 
     rows = arranged(np.arange(operands[side].shape[0]), side)
     (batch, free, length), pattern = rows.shape, operands[side][rows.ravel()]
-    others = math.prod(shapes[1 - side]) // max(batch * length, 1)
+    others = math.prod(eqn.outvars[0].aval.shape) // max(batch * free, 1)
     factor = operands[1 - side]() if batch == 1 else None
     if factor is not None and np.count_nonzero(factor) <= WIDEST_ROW * others:
         entries = Pattern(arranged(np.asarray(factor) != 0, 1 - side)[0])

@@ -39,8 +39,8 @@ class Opaque:
     def __init__(self, function: Callable) -> None:
         self.function = function
 
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
 
     def __repr__(self) -> str:
         return repr(self.function)
@@ -117,7 +117,7 @@ class _Digest(pickle.Pickler):
             return NotImplemented
         try:
             state = None if _is_read_once(value) else value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
-        except (TypeError, pickle.PicklingError):  # a lock or a file, say
+        except Exception:  # a lock, a file or a pointer may raise anything
             state = None
         return state if isinstance(state, tuple) else (int, (_by_identity(value, self.owners),))
 
@@ -126,13 +126,8 @@ def _by_content(value: Any, owners: list) -> Hashable:
     digest = _Digest(owners)
     try:
         digest.dump(value)
-    except Exception as error:  # a user's `__reduce__` may raise anything
-        if _is_hashable(value):
-            return _by_identity(value, owners)
-        raise TypeError(
-            f"An argument of type {type(value).__name__} has no hash, and its contents cannot be "
-            "read, so a change in it would go unnoticed. Make it a pytree, or close over it."
-        ) from error
+    except Exception:  # such as a chain too deep to follow
+        return _by_identity(value, owners)
     if type(value).__weakrefoffset__:
         owners.append(value)  # its arrays become constants of the program
     return digest.sum.digest()
