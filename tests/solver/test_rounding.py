@@ -50,3 +50,11 @@ def test_a_unit_whose_square_float32_cannot_hold(matrix_free):
     for unit in np.float32([1e-24, 1e-20, 1e20]):
         s = vu.minimize(f, start, unit, matrix_free=matrix_free).check()
         np.testing.assert_allclose(s.value / unit, 1.9522245, rtol=1e-5)  # Charalambous and Bandler
+
+
+def test_a_height_beside_map_coordinates_is_not_polished_away():
+    """The smallest ball around two points has half of their distance as its radius."""
+    points = np.float32([[4e5, 6e6, 290], [4e5 + 3000, 6e6 + 3000, 310]])
+    f = vu.trace(lambda x: jnp.linalg.norm(x[None] - points, axis=1).max())
+    s = vu.minimize(f, np.zeros(3, np.float32)).check()
+    np.testing.assert_allclose(s.value, np.linalg.norm(points[1] - points[0]) / 2, rtol=1e-3)

@@ -80,12 +80,14 @@ class Springs:
         none = jnp.zeros(2, like.dtype), jnp.zeros((2, len(like)), like.dtype)
         curvatures, directions = cond(batch_max(wanted), search, lambda: none)
         in_u, released = jnp.where(wanted, curvatures, 0)
-        sprung = largest(self.operators.pull(self.active(*probe([self.row_norms])))) > 0
-        rounding = UNITS * self.eps * jnp.where(sprung, self.stiffness * self.force, work)
+        across = self.active(self.operators.push(*probe([like])))
+        stiffest = largest(self.operators.pull(self.constants * across))
+        rounding = UNITS * self.eps * jnp.where(stiffest > 0, self.stiffness * self.force, work)
         direction = jnp.where(released < -rounding, directions[1], 0)
         return Negative(
             curvature=released,
-            # Finite springs turn a coupling of U and V into a little negative curvature.
-            saddle=in_u < -UNITS * self.force / self.stiffness,
+            # Finite springs turn a coupling of U and V into a little negative curvature,
+            # and so does the rounding in the stiffest, where one norm holds rows of many sizes.
+            saddle=in_u < -UNITS * jnp.maximum(self.force / self.stiffness, self.eps * stiffest),
             direction=jnp.where(in_u < -rounding, directions[0], direction),
         )

@@ -41,7 +41,7 @@ def _onto_kinks(problem: Problem, state: State, x: Array, noise: Array, tiny: Ar
 
 def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tuple[Array, Array]:
     """Whether a move to x lowers f at no cost to the constraints, and whether it does no harm."""
-    old, memory, noise = state.point, state.memory, UNITS * state.resolution.noise
+    old, memory, noise = state.point, state.memory, state.resolution.noise
     new, slope, finite = problem.visit(x, memory.multipliers)
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, memory.penalties))
     both = terms(jnp.stack([old.y, new.y]))
@@ -51,7 +51,8 @@ def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tup
     # The noise may be that of a large variable. A rise that the slope accounts for is real.
     is_real = jnp.abs(slope @ (x - old.x) / 2 - rise) < rise / 4
     allowed = jnp.where(is_real, tol * jnp.abs(old.smooth + both.total[0]), jnp.inf)
-    return finite & (change < -noise) & (cost <= 0), finite & (rise <= jnp.minimum(noise, allowed))
+    falls = (change < -UNITS * noise) & (cost <= 0)
+    return finite & falls, finite & (rise <= jnp.minimum(noise, allowed))
 
 
 def polish(problem: Problem, state: State, tol: Array | float) -> Array:
