@@ -9,6 +9,7 @@ import vujax
 PACKAGE = pathlib.Path(vujax.__file__).parent
 LAYERS = """
     _jax _linalg _function _outer _chain_rule _subproblem _geometry _solver _tracing _training
+    _pickles
 """.split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path

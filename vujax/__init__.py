@@ -38,6 +38,7 @@ from vujax._outer.simplex import InSimplex
 from vujax._outer.slopes import Hinge, L1Norm, Pinball
 from vujax._outer.spectral_norm import SpectralNorm
 from vujax._outer.sum_largest import SumLargest
+from vujax._pickles import keep_old_names as _keep_old_names
 from vujax._solver.minimize import minimize
 from vujax._solver.solution import Solution
 from vujax._tracing.report import find_kinks
@@ -101,6 +102,8 @@ __all__ = [
     "value_and_prox_grad",
     "value_and_u_grad",
 ]
+
+_keep_old_names()
 
 
 def __getattr__(name: str) -> object:

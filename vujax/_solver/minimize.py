@@ -118,7 +118,7 @@ def _minimize(
         dim_v=end.dim_v,
         differentiable=end.strict & (last.status == Status.OK),
         history=None if log is None else History(*log.T),
-        _memory=jnp.where(last.status == Status.MAX_STEPS, last.memory.pack(), forgotten.pack()),
+        _packed=jnp.where(last.status == Status.MAX_STEPS, last.memory.pack(), forgotten.pack()),
     )
 
 
@@ -161,6 +161,6 @@ def minimize(
         raise ValueError(f"max_steps must be a positive Python int, got {max_steps!r}.")
     if tol is not None and (jnp.ndim(tol) or (isinstance(tol, numbers.Real) and not 0 <= tol < 1)):
         raise ValueError(f"tol must be a scalar in [0, 1) or None, got {tol!r}.")
-    x0, memory = (x0.x, x0._memory) if isinstance(x0, Solution) else (as_arrays(x0), None)
+    x0, memory = (x0.x, x0._packed) if isinstance(x0, Solution) else (as_arrays(x0), None)
     options = tol, int(max_steps), matrix_free, history, progress
     return _minimize(f, x0, args, memory, *options, is_outermost())

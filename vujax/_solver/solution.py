@@ -49,7 +49,7 @@ class Solution(Module):
     dim_v: Array
     differentiable: Array
     history: History | None
-    _memory: Array
+    _packed: Array | None = None  # a `Memory`, which the first release's pickles lack
 
     __repr__ = public_fields
 

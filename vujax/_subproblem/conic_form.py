@@ -41,6 +41,8 @@ def _along(axis: int | tuple[int, ...] | None, y: Array) -> Array:
 
 def _form_of(h: Outer) -> Form | None:
     """The form of h, or of its penalty if it is a constraint. None if it has none."""
+    if not type(h).__module__.startswith("vujax."):  # a subclass may have another formula
+        return None
     if isinstance(h, Weighted):
         inner, weight = _form_of(h.outer), 1 if h.is_indicator else h.weight
         return inner and Form(inner.cone, lambda y, penalty: weight * inner.pieces(y, penalty))

@@ -1,0 +1,27 @@
+"""The objects in `pickles_v1.pkl`, which this script wrote under commit 1215146."""
+
+import operator
+import pathlib
+import pickle
+
+import jax
+import numpy as np
+
+import vujax as vu
+
+PATH = pathlib.Path(__file__).with_name("pickles_v1.pkl")
+X = np.array([[2.0, 0.0], [0.0, 2.0]])
+
+
+def functions():
+    entrywise = vu.L1Norm(1 + X), vu.Hinge(), vu.Pinball(0.3), vu.InBox(0, 2), vu.EqualsZero()
+    maxima = vu.Max(), vu.SumLargest(3), vu.LInfNorm()
+    norms = vu.L2Norm(axis=1), vu.GroupNorm([[0, 3], [1, 2]]), vu.NuclearNorm(), vu.SpectralNorm()
+    mixed = 2 * vu.L1Norm() + 0.5 * (vu.Max() + vu.compose(vu.L2Norm(), operator.neg) + 1)
+    return [*entrywise, *maxima, *norms, vu.MaxEigenvalue(), vu.InPSDCone(), mixed]
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    results = [vu.decompose(f, X) for f in functions()], vu.minimize(vu.L2Norm(), X, max_steps=1)
+    PATH.write_bytes(pickle.dumps((vu.Status.STALLED, functions(), *jax.device_get(results))))
