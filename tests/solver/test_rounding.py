@@ -58,3 +58,33 @@ def test_a_height_beside_map_coordinates_is_not_polished_away():
     f = vu.trace(lambda x: jnp.linalg.norm(x[None] - points, axis=1).max())
     s = vu.minimize(f, np.zeros(3, np.float32)).check()
     np.testing.assert_allclose(s.value, np.linalg.norm(points[1] - points[0]) / 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_fall_along_the_null_space_of_a_quadratic_is_no_minimum(dtype):
+    f = vu.smooth(lambda x, a, c: x @ (a.T @ a) @ x + c @ x)
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        a, (start, c) = rng.integers(-3, 4, (3, 5)), rng.normal(size=(2, 5))
+        s = vu.minimize(f, *map(dtype, (start, a, c)))
+        assert s.status in (vu.Status.STALLED, vu.Status.UNBOUNDED)
+        # Without its part in the null space, the same c gives a least value of −‖w‖² / 4.
+        w = np.linalg.lstsq(a.T, c)[0]
+        s = vu.minimize(f, *map(dtype, (start, a, a.T @ w))).check()
+        np.testing.assert_allclose(s.value, -w @ w / 4, rtol=1e-3)
+
+
+def test_the_rounding_of_stiff_springs_is_no_saddle():
+    """Each group holds features whose units differ by up to five orders of magnitude."""
+
+    def loss(x, a, b):
+        norms = jnp.linalg.norm(x.reshape(4, 3), axis=1)
+        return jnp.sum((a @ x - b) ** 2) + 200 * jnp.log1p(10 * norms).sum()
+
+    f, statuses = vu.trace(loss), []
+    for rng in map(np.random.default_rng, range(100)):
+        units = 10 ** rng.uniform(-2, 3.5, 12)
+        a = (rng.normal(size=(60, 12)) + rng.uniform(0, 5, 12)) * units
+        b = 80 + a[:, :4] @ (10 * rng.normal(size=4) / units[:4]) + rng.normal(size=60)
+        statuses.append(vu.minimize(f, *map(np.float32, (np.zeros(12), a, b))).status)
+    assert np.mean(np.array(statuses) == vu.Status.OK) >= 0.98

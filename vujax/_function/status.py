@@ -75,7 +75,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers f, yet the point is not certified stationary. Check that Φ is smooth "
-        "(vu.find_kinks), use float64, or raise tol."
+        "(vu.find_kinks) and f bounded below, use float64, or raise tol."
     ),
     Status.UNBOUNDED: "f seems to fall without bound. Check its signs, or add a constraint.",
     Status.INFEASIBLE: (

@@ -82,9 +82,9 @@ def norm(tree: Any) -> Array:
 
 
 def column_norms(matrix: Array) -> Array:
-    """Safe from overflow and underflow, which in float32 begin at entries of 1e±19."""
-    sizes = jnp.max(jnp.abs(matrix), 0, initial=0)
-    return sizes * jnp.linalg.norm(divide(matrix, sizes[None]), axis=0)
+    """Relative to the largest entry, since float32 holds no square of one beyond 1e±19."""
+    unit = largest(matrix)
+    return unit * jnp.linalg.norm(divide(matrix, unit), axis=0)
 
 
 def square_over(a: Array, b: Array) -> Array:

@@ -31,6 +31,7 @@ class Certificate(NamedTuple):
     failure: Array  # a `Status` other than OK if f is not fit to be judged here
     feasible: Array
     fall: Array  # what the undamped model still predicts
+    worthwhile: Array  # the least fall that counts
     stationary: Array  # whether no fall worth having is left
     swamped: Array  # whether the constraints' forces are so large that they blur the objective
     dropped: Array  # whether the balance is better without the constraints' multipliers
@@ -50,7 +51,7 @@ class Certificate(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
-        verdicts = no, zero, no, no, no, no, no, x, x, no
+        verdicts = no, zero, zero, no, no, no, no, no, x, x, no
         return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, problem.frozen)
 
 
@@ -167,6 +168,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         ),
         feasible=feasible,
         fall=fall,
+        worthwhile=at.worthwhile,
         stationary=stationary & jnp.all(lower == x),
         lower=lower,
         swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),

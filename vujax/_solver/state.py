@@ -30,6 +30,7 @@ class Feasible(NamedTuple):
     multipliers: Array
     tolerances: Array  # to which its constraints held
     first_value: Array  # at the first feasible point
+    first_noise: Array  # the rounding in that
 
 
 class Memory(NamedTuple):
@@ -61,7 +62,7 @@ class Memory(NamedTuple):
             jnp.zeros(shape, problem.layout.dtype)
             for shape in (problem.layout.size, problem.blocks.size, ())
         )
-        none, best = jnp.int32(0), Feasible(x, zero + jnp.inf, y, y, zero)
+        none, best = jnp.int32(0), Feasible(x, zero + jnp.inf, y, y, zero, zero)
         return cls(
             x=x,
             multipliers=y,

@@ -43,8 +43,8 @@ def _best(model: Model, near: Array) -> tuple[Feasible, Array]:
         distances > blocks.map(blocks.magnitude, near), distances, jnp.where(mended, 0, unmet)
     )
     feasible &= (best.value < jnp.inf) | jnp.all(unmet == 0)
-    first_value = jnp.where(best.value < jnp.inf, best.first_value, value)
-    here = Feasible(point.x, value, model.memory.multipliers, near, first_value)
+    first = select(best.value < jnp.inf, (best.first_value, best.first_noise), (value, model.noise))
+    here = Feasible(point.x, value, model.memory.multipliers, near, *first)
     return select(feasible & (value <= best.value + model.noise), here, best), unmet
 
 

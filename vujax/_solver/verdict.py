@@ -7,10 +7,11 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._solver import nesting
 from vujax._solver.certificate import Certificate, certify
+from vujax._solver.curvature import UNITS
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
 from vujax._solver.restart import go_on
-from vujax._solver.state import Phase, State
+from vujax._solver.state import Feasible, Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
@@ -24,6 +25,12 @@ def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
     return flat, state._replace(
         point=flat.evaluate(x), memory=memory._replace(multipliers=multipliers)
     )
+
+
+def _has_sunk(problem: Problem, best: Feasible, found: Certificate) -> Array:
+    """Whether f fell below zero until rounding hid its leading digit, as along a null space."""
+    zero = problem.eps**0.5 * jnp.abs(best.first_value) + UNITS * best.first_noise
+    return (-found.value > zero) & (-found.value < UNITS * found.worthwhile)
 
 
 def conclude(
@@ -59,7 +66,7 @@ def conclude(
         (found.failure != Status.OK, found.failure),
         (~at_rest, state.status),
         (escapes, Status.MAX_STEPS),
-        (solved & ~found.saddle, Status.OK),
+        (solved & ~found.saddle & ~_has_sunk(problem, best, found), Status.OK),
         (hopeless & found.least_violation, Status.INFEASIBLE),
         (concave & (memory.idle_checks >= _PATIENCE), Status.INNER_KINK),
         (solved | (memory.idle_checks >= _PATIENCE), Status.STALLED),
