@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from sklearn.linear_model import Lasso
 
 import vujax as vu
@@ -62,6 +63,17 @@ def test_an_image_under_isotropic_total_variation_takes_one_step():
     np.testing.assert_allclose(s.value, conic.solve("CLARABEL"), rtol=1e-7)
     np.testing.assert_allclose(s.x, x.value, atol=1e-4)
     assert s.steps == 1 and np.all(s.x[x.value < 0.1 + 1e-7] == 0.1)
+
+
+def test_a_denoised_signal_lies_exactly_on_its_kinks():
+    """The dual problem is one of bounded least squares."""
+    f = vu.trace(lambda x, y: jnp.sum((x - y) ** 2) / 2 + 0.3 * abs(jnp.diff(x)).sum())
+    steps = np.diff(np.eye(240))
+    for y in np.random.default_rng(0).normal(size=(6, 240)):
+        dual = scipy.optimize.lsq_linear(steps, y, (-0.3, 0.3), "bvls", tol=1e-15)
+        s = vu.minimize(f, np.zeros(240), y).check()
+        np.testing.assert_allclose(s.x, y - steps @ dual.x, atol=1e-12)
+        assert s.dim_v == vu.decompose(f, s.x, y).dim_v == np.sum(dual.active_mask == 0)
 
 
 def test_a_trend_filter_in_float32_is_as_good_as_its_rounded_minimiser():

@@ -104,6 +104,7 @@ class Band:
 
     Attributes:
         width: No entry lies further from the diagonal.
+        is_narrow: Whether it needs no blocks, as that of a signal.
     """
 
     def __init__(self, pattern: sparse.csr_array) -> None:
@@ -114,7 +115,8 @@ class Band:
         widths = [int(np.abs(a[self.rows] - a[self.columns]).max()) for a in options]
         self._places = options[int(np.argmin(widths))]
         self._is_natural = self._places is natural
-        self._by_rows = min(widths) < _SMALLEST_BLOCK and jax.default_backend() == "cpu"
+        self.is_narrow = min(widths) < _SMALLEST_BLOCK
+        self._by_rows = self.is_narrow and jax.default_backend() == "cpu"
         self.width = max(min(widths), 1 if self._by_rows else _SMALLEST_BLOCK)
 
     def colours(self) -> np.ndarray:

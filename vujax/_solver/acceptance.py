@@ -42,6 +42,7 @@ class Step(NamedTuple):
     multipliers: Array
     ratio: Array
     foreseen: Array  # whether f itself shows about the predicted gain, however small
+    solved: Array  # whether the model's minimiser was found as exactly as asked
 
 
 class Search(NamedTuple):
@@ -101,6 +102,7 @@ def search(model: Model, wanted: Array) -> Search:
     escaping, tilt = jnp.any(escape != 0), model.convex.curve(escape) + work * escape
     # An escape gains only to second order, which a rough step off the kinks would lose.
     roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
+    roughest = jnp.where(model.lands, 0, roughest)
 
     def at_x(other_side: Array) -> Centre:
         gradient = model.gradient - jnp.where(other_side, -tilt, tilt)
@@ -126,7 +128,7 @@ def search(model: Model, wanted: Array) -> Search:
             outgrown |= held & model.is_f & (damping < model.usual_damping)
         ratio = jnp.where(outgrown, -jnp.inf, ratio)
         foreseen = jnp.abs(trial.actual - predicted) < (1 - GOOD) * predicted
-        reached = trial.point, found.multipliers, ratio, foreseen
+        reached = trial.point, found.multipliers, ratio, foreseen, found.finished
         fresh = Step(damping, predicted, trial.d, blocked, *reached)
         better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)
         corrected = select(ratio > s.step.ratio, better, s.step)
@@ -173,7 +175,7 @@ def search(model: Model, wanted: Array) -> Search:
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
     damping = jnp.where(escaping, work, model.damping)
-    stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero, no)
+    stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero, no, no)
     start = model.start(damping, multipliers, model.stiffness)
     first = Search(
         stay, at_x(no), start, model.penalties, no, no, no, no, ~wanted, none, none, zero

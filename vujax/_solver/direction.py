@@ -96,8 +96,16 @@ def _with_many_kinks(
 
     def attempt(second: Array, it: Iterate) -> Iterate:
         path = interior.follow((second == 1) & ~it.finished)
-        end = start._replace(d=path.d, multipliers=path.multipliers, finished=path.arrived)
+        lands = model.lands & path.arrived
+        end = start._replace(
+            d=path.d,
+            multipliers=path.multipliers,
+            # Near the kinks, a stiff turn lands on them. A stiffer one would find the wrong ones.
+            stiffness=jnp.where(lands, eps ** (1 / 3) * subproblem.stiffest, start.stiffness),
+            finished=path.arrived & ~lands,
+        )
         patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, FEW_CHANGES))
+        patience = jnp.where(lands, FEW_CHANGES, patience)
         found = solve(subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience)
         return select(found.finished | (path.imbalance > eps**0.5), found, end)
 

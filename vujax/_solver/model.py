@@ -46,6 +46,7 @@ class Model:
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
+        lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
     """
 
     def __init__(self, problem: Problem, point: Point, memory: Memory) -> None:
@@ -79,6 +80,7 @@ class Model:
         self.is_f = no = jnp.bool(False)
         if self.forms or self.narrows:
             self.is_f = self.is_first & cond(batch_max(self.is_first), self._is_exact, lambda: no)
+        self.lands = self.is_f & bool(self.forms and x.dtype == jnp.float64 and problem.is_cheap)
         self._set_damping()
         self.convex: Operators = self.operators
         self.is_mended = no

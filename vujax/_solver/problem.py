@@ -99,6 +99,12 @@ class Problem:
         if self.dense:
             require_dense((sum(sizes), layout.size), "The derivatives", "Pass matrix_free=True.")
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether it is small, or a signal without equations, so that exact kinks cost little."""
+        is_signal = self.structure is not None and self.structure.band.is_narrow
+        return self.dense or (is_signal and not self.blocks.constrains_phi)
+
     def stack(self, x: Array) -> Stack:
         return merged(self.unmerged(x))
 
@@ -138,9 +144,7 @@ class Problem:
         if blocks.is_direct and not all(h.is_entrywise for h in blocks.outers):
             return None
         # Constraints make B indefinite and their multipliers degenerate. A dense matrix mends that.
-        if self.dense and any(
-            h.is_indicator and not pick for h, pick in zip(blocks.outers, blocks.picks, strict=True)
-        ):
+        if self.dense and blocks.constrains_phi:
             return None
         y = self.evaluate(x).y
 

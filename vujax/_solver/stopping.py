@@ -64,7 +64,8 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
     rests = arrived | (futile_steps >= _FUTILE_STEPS)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
-        rests |= model.is_f & found.accepted & (step.damping <= problem.rounding * work)
+        is_final = model.is_f & found.accepted & (step.solved | ~model.lands)
+        rests |= is_final & (step.damping <= problem.rounding * work)
     if problem.blocks.constrained:
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
 

@@ -58,6 +58,12 @@ class Blocks:
         return self.map(lambda i: self.picks[i] is not None).astype(bool)
 
     @property
+    def constrains_phi(self) -> bool:
+        """Whether a constraint acts on anything but x itself."""
+        pairs = zip(self.outers, self.picks, strict=True)
+        return any(h.is_indicator and not pick for h, pick in pairs)
+
+    @property
     def is_direct(self) -> bool:
         """Whether each block acts on its own leaves of x, so that their sum has a known prox."""
         picked = [i for pick in self.picks if pick for i in pick.indices]
