@@ -120,7 +120,7 @@ def _trusts_curvature(at: Examined) -> Array:
 
 def _is_strict(at: Examined) -> Array:
     """Curvature does not count if it changes as much within the error of x, as that of x⁴."""
-    if not at.raw.exact:
+    if at.raw.linear is None:
         return jnp.bool(False)
     problem, x, (lengths, work, typical) = at.problem, at.point.x, at.scales
     (anywhere,) = probe([x], signed=False)
@@ -153,7 +153,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
     fall = _fall(at, negative.curvature)
     stationary = (fall <= at.worthwhile) & _trusts_curvature(at)
-    lower = valley.lower_point(at, negative.curvature, feasible & ~strict)
+    lower = valley.lower_point(at, feasible & ~strict)
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * at.worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))

@@ -131,7 +131,7 @@ def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     slopes = jax.grad(lambda values: _lagrangian(rebuild(values), end, shifted))(now)
     dvalue = jnp.where(solved, jnp.ones_like(value), jnp.nan) * dot(slopes, change)
     at = problem.differentiate(x, multipliers, jnp.abs(x))
-    if not at.exact:
+    if at.linear is None:
         unknown = (jnp.full_like(a, jnp.nan) * dvalue for a in (x, multipliers))
         return (x, multipliers, value), (*unknown, dvalue.astype(value.dtype))
     linear, _ = linearize(conditions, now)

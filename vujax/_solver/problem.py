@@ -47,7 +47,7 @@ class Point(NamedTuple):
 class Derivatives(NamedTuple):
     gradient: Array  # of the smooth term
     operators: Operators  # J, and the Hessian B of the Lagrangian
-    exact: bool = True  # whether B is more than a secant estimate
+    linear: Callable | None  # d ↦ (Jd, Bd) by JAX, or None if B is a secant estimate
 
     def scaled(self, lengths: Array) -> tuple[Array, Operators]:
         return lengths * self.gradient, self.operators.scaled(lengths)
@@ -171,7 +171,7 @@ class Problem:
             columns, hessian = jax.vmap(linear)(eye)
             infinite, stand_in = self._infinite(hessian.ravel()[:: len(x) + 1])
             hessian = jnp.where(infinite[:, None] | infinite[None], stand_in[None] * eye, hessian)
-            return Derivatives(gradient, Dense(columns, hessian))
+            return Derivatives(gradient, Dense(columns, hessian), linear)
         infinite, stand_in = self._infinite(linear(jnp.ones_like(x))[1])
 
         def push(d: Array) -> Array:
@@ -184,8 +184,8 @@ class Problem:
             return jnp.where(infinite, stand_in * d, linear(jnp.where(infinite, 0, d))[1])
 
         if self.structure is not None:
-            return Derivatives(gradient, Sparse.of(self.structure, push, pull, curve, x))
-        return Derivatives(gradient, self.blocks.matrix_free(push, pull, curve).measured(x))
+            return Derivatives(gradient, Sparse.of(self.structure, push, pull, curve, x), linear)
+        return Derivatives(gradient, self.blocks.matrix_free(push, pull, curve).measured(x), linear)
 
     def _infinite(self, curvatures: Array) -> tuple[Array, Array]:
         """Which variables have no finite curvature, as in x^1.5 at 0, and what stands in for it.
@@ -210,7 +210,7 @@ class Problem:
         steps = self.eps**0.4 * jnp.where(x < 0, -sizes, sizes)
         ahead = jax.lax.map(lambda move: self.visit(x + move, multipliers)[1], jnp.diag(steps))
         secants = (ahead - (gradient + columns @ multipliers)[None]) / steps[:, None]
-        return Derivatives(gradient, Dense(columns, (secants + secants.T) / 2), exact=False)
+        return Derivatives(gradient, Dense(columns, (secants + secants.T) / 2), None)
 
     def noise(self, point: Point, typical: Array) -> Point:
         """How much the smooth term and Φ change when x is rounded. Samples show cancellation."""

@@ -6,6 +6,7 @@ gradients on such products find the way, and f itself must then show the fall.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ from vujax._linalg.arrays import largest
 from vujax._linalg.positive_definite import conjugate_gradients
 from vujax._solver import merit
 from vujax._solver.examined import Examined
-from vujax._solver.problem import Derivatives, linearize
-from vujax._subproblem.operators import Dense, Linear
+from vujax._solver.problem import Derivatives
+from vujax._subproblem.operators import Dense
 
 # Each turn resolves one more hidden curvature, and few are needed to show a fall.
 _TURNS = 16
@@ -27,9 +28,12 @@ _SHARES = [4.0**-k for k in range(8)]
 _VISITS = 8
 
 
-def _solver(at: Examined, damping: Array) -> Linear:
-    solve = at.operators.factorize(at.springs.slope(1.0, 0.0), damping)
-    return lambda residual: solve(residual, 0.0).solution
+def _solver(at: Examined) -> Callable[[Array, Array], Array]:
+    """Newton's step for a force and a damping, with negative curvature flipped."""
+    assert isinstance(at.operators, Dense)
+    values, vectors = at.operators.spectrum(at.springs.slope(1.0, 0.0))
+    curvatures = jnp.abs(values) + at.problem.eps * jnp.maximum(values[-1], at.scales.work)
+    return lambda damping, force: vectors @ (force @ vectors / (curvatures + damping))
 
 
 def _force(at: Examined, moved: Array, gradient: Array) -> Array:
@@ -37,51 +41,52 @@ def _force(at: Examined, moved: Array, gradient: Array) -> Array:
     return at.scales.lengths * gradient + at.operators.pull(at.springs.slope(1.0, 0.0)(moved))
 
 
-def _direction(at: Examined, rounding: Array) -> Array:
+def _direction(at: Examined, solve: Callable) -> Array:
     """Newton's step, or a way of negative curvature, of at most one length. B preconditions it."""
-    linear, _ = linearize(lambda x: at.problem.first_order(x, at.multipliers), at.point.x)
+    linear = at.raw.linear
+    assert linear is not None
 
     def product(d: Array) -> Array:
         # Where f is flat, a slope that gains nothing over a whole length gets no long step.
         return _force(at, *linear(at.scales.lengths * d)) + at.visible * d
 
-    tol, precondition = at.problem.eps**0.5, _solver(at, rounding)
+    tol, precondition = at.problem.eps**0.5, functools.partial(solve, 0.0)
     d, definite, _ = conjugate_gradients(product, -at.residual, tol, precondition, _TURNS)
     return d / jnp.maximum(largest(d), definite.astype(d.dtype))
 
 
-def _trial(at: Examined, rounding: Array, d: Array) -> tuple[Array, Array]:
+def _trial(at: Examined, solve: Callable, d: Array) -> tuple[Array, Array]:
     """The points from x + d back to the floor, and the falls that f and its slope both show."""
     problem, blocks, (lengths, work, _) = at.problem, at.problem.blocks, at.scales
     penalties = merit.MARGIN * blocks.map(blocks.magnitude, at.multipliers)
     before = merit.kinked(blocks, at.point.y, penalties).total
     # The walls turn along the step. So much damping keeps them from pushing x along the floor.
-    solve = _solver(at, rounding + work * largest(d))
+    damping = work * largest(d)
 
     def visit(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         (x, smooth, y), gradient, usable = problem.visit(problem.into_sets(x), at.multipliers)
         fall = (at.point.smooth - smooth) + (before - merit.kinked(blocks, y, penalties).total)
         usable &= jnp.all(jnp.abs(merit.outside(blocks, y)) <= at.near)
-        back = lengths * solve(_force(at, y - at.point.y, gradient))
+        back = lengths * solve(damping, _force(at, y - at.point.y, gradient))
         return x - back, (x, jnp.where(usable, jnp.minimum(fall, -at.residual @ d), 0))
 
     return scan(visit, at.point.x + lengths * d, None, _VISITS)[1]
 
 
 def is_searchable(derivatives: Derivatives) -> bool:
-    return derivatives.exact and isinstance(derivatives.operators, Dense)
+    return derivatives.linear is not None and isinstance(derivatives.operators, Dense)
 
 
-def lower_point(at: Examined, least_curvature: Array, wanted: Array) -> Array:
+def lower_point(at: Examined, wanted: Array) -> Array:
     """A feasible point that is visibly lower, or else x."""
     x = at.point.x
     if not is_searchable(at.raw):
         return x
 
     def search() -> Array:
-        rounding = at.problem.eps * at.scales.work - 2 * least_curvature
-        steps = jnp.outer(jnp.array(_SHARES, x.dtype), _direction(at, rounding))
-        points, falls = jax.vmap(functools.partial(_trial, at, rounding))(steps)
+        solve = _solver(at)
+        steps = jnp.outer(jnp.array(_SHARES, x.dtype), _direction(at, solve))
+        points, falls = jax.vmap(functools.partial(_trial, at, solve))(steps)
         lowest = points.reshape(-1, len(x))[jnp.argmax(falls)]
         return jnp.where(wanted & (falls.max() > at.visible), lowest, x)
 

@@ -81,9 +81,13 @@ class Dense(NamedTuple):
         solve = factorize(jnp.where(jnp.eye(len(matrix), dtype=bool), raised, matrix))
         return lambda rhs, _: solve(rhs)
 
+    def spectrum(self, slope: Linear) -> tuple[Array, Array]:
+        """The eigenvalues of B + Jᵀ slope J, in rising order, and its eigenvectors."""
+        return jnp.linalg.eigh(self.hessian + self.across(slope))
+
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
         """The least curvature of B + Jᵀ slope J, if it is negative, and its unit direction."""
-        values, vectors = jnp.linalg.eigh(self.hessian + self.across(slope))
+        values, vectors = self.spectrum(slope)
         return jnp.minimum(values[0], 0), vectors[:, 0]
 
 
