@@ -1,11 +1,13 @@
 """`minimize` at the edges of the dtype: curvature below rounding, and squares out of range."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 
 import vujax as vu
+from benchmarks.hard_problems import spiral
 
 pytestmark = pytest.mark.slow
 
@@ -88,3 +90,23 @@ def test_the_rounding_of_stiff_springs_is_no_saddle():
         b = 80 + a[:, :4] @ (10 * rng.normal(size=4) / units[:4]) + rng.normal(size=60)
         statuses.append(vu.minimize(f, *map(np.float32, (np.zeros(12), a, b))).status)
     assert np.mean(np.array(statuses) == vu.Status.OK) >= 0.98
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_minimiser_at_the_origin_where_the_slope_is_nan(dtype):
+    f = vu.compose(vu.Max(), spiral)
+    for start in np.random.default_rng(0).normal(size=(10, 2)):
+        np.testing.assert_allclose(vu.minimize(f, dtype(start)).check().x, 0, atol=1e-15)
+
+
+def test_a_soft_maximum_that_falls_without_bound_is_no_minimum():
+    """Far out it is a maximum, to rounding. HiGHS says whether that has a least value."""
+    f = vu.smooth(lambda x, a: jax.nn.logsumexp(a @ x + 1))
+    seen = set()
+    for a in np.random.default_rng(0).normal(size=(30, 8, 4)):
+        is_bounded = (
+            scipy.optimize.linprog(0 * a[0], a, -np.ones(8), bounds=(None, None)).status == 2
+        )
+        assert (vu.minimize(f, np.zeros(4), a).status == vu.Status.OK) == is_bounded
+        seen.add(is_bounded)
+    assert len(seen) == 2

@@ -162,6 +162,27 @@ def test_linear_programs_in_any_units_agree_with_highs():
     assert seen == set(verdicts)
 
 
+def test_semidefinite_programs_get_the_verdict_of_clarabel():
+    """A way down along the curved boundary of the cone is never quite feasible by itself."""
+    f = vu.smooth(lambda x, c, _: c @ x)
+    f += vu.compose(vu.InPSDCone(), lambda x, _, a: a[0] + jnp.tensordot(x, a[1:], 1))
+    verdicts = {
+        "optimal": Status.OK,
+        "infeasible": Status.INFEASIBLE,
+        "unbounded": Status.UNBOUNDED,
+    }
+    rng, x, seen = np.random.default_rng(0), cp.Variable(5), set()
+    for _ in range(30):
+        c, a = rng.normal(size=5), rng.normal(size=(6, 4, 4))
+        a += a.mT
+        cone = a[0] + sum(x[k] * a[k + 1] for k in range(5)) >> 0
+        conic = cp.Problem(cp.Minimize(c @ x), [cone])
+        conic.solve("CLARABEL")
+        assert vu.minimize(f, np.zeros(5), c, a).status == verdicts[conic.status]
+        seen.add(conic.status)
+    assert seen == set(verdicts)
+
+
 def test_float32_on_raw_features():
     """The columns differ in size by a factor of 2e5."""
     data = load_breast_cancer().data

@@ -32,6 +32,7 @@ class Certificate(NamedTuple):
     feasible: Array
     fall: Array  # what the undamped model still predicts
     worthwhile: Array  # the least fall that counts
+    unbalanced: Array  # the slope that is left, times x
     stationary: Array  # whether no fall worth having is left
     swamped: Array  # whether the constraints' forces are so large that they blur the objective
     dropped: Array  # whether the balance is better without the constraints' multipliers
@@ -51,7 +52,7 @@ class Certificate(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
-        verdicts = no, zero, zero, no, no, no, no, no, x, x, no
+        verdicts = no, zero, zero, zero, no, no, no, no, no, x, x, no
         return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, problem.frozen)
 
 
@@ -118,6 +119,13 @@ def _trusts_curvature(at: Examined) -> Array:
     return jnp.all(~relied_on | (jnp.abs(at.residual) <= allowed))
 
 
+def _has_vanished(at: Examined) -> Array:
+    """Whether x, f and its slope underflow together, as beside an origin where the slope is NaN."""
+    small = (jnp.finfo(at.value.dtype).tiny / at.problem.eps) ** 0.5
+    sizes = at.point.x, at.residual / at.scales.lengths, at.value / small
+    return jnp.any(at.point.x != 0) & (largest(sizes) <= small)
+
+
 def _is_strict(at: Examined) -> Array:
     """Curvature does not count if it changes as much within the error of x, as that of x⁴."""
     if at.raw.linear is None:
@@ -152,8 +160,9 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     negative = at.springs.negative(at.scales.work, x, ~strict)
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
     fall = _fall(at, negative.curvature)
-    stationary = (fall <= at.worthwhile) & _trusts_curvature(at)
-    lower = valley.lower_point(at, feasible & ~strict)
+    vanished = _has_vanished(at)
+    stationary = ((fall <= at.worthwhile) & _trusts_curvature(at)) | vanished
+    lower = valley.lower_point(at, feasible & ~strict & ~vanished)
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * at.worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
@@ -168,6 +177,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         ),
         feasible=feasible,
         fall=fall,
+        unbalanced=jnp.abs(at.residual) @ jnp.abs(x / at.scales.lengths),
         worthwhile=at.worthwhile,
         stationary=stationary & jnp.all(lower == x),
         lower=lower,

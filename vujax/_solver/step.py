@@ -119,7 +119,7 @@ def step(
         x=new.x,
         multipliers=multipliers,
         penalties=model.limits.next(found.penalties, multipliers),
-        damping=jnp.where(escaping, 0, damping),
+        damping=jnp.where(stop.restores, problem.eps**-0.5, jnp.where(escaping, 0, damping)),
         last_step=moved,
         sizes=model.sizes,
         first_work=model.first_work,

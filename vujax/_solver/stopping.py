@@ -28,6 +28,7 @@ class Stop(NamedTuple):
     rests: Array
     runs: Array
     unbounded: Array
+    restores: Array  # whether short steps must first show that points so far out are feasible
 
 
 def _is_damped(model: Model, step: Step) -> Array:
@@ -72,9 +73,13 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
     falls = step.predicted > problem.eps**0.5 * (fall + jnp.abs(best.value))
     # A loss that is still positive may have its minimum out there, as a rate constant's fit has.
-    far = jnp.where(falls & (best.value >= 0), _HUGE[x.dtype.name], _FAR[x.dtype.name])
+    is_negative = jnp.minimum(best.value, model.value) < 0
+    far = jnp.where(falls & ~is_negative, _HUGE[x.dtype.name], _FAR[x.dtype.name])
     is_far = (largest(x) > far) | (best.value < -_HUGE[x.dtype.name])
-    runs = is_far & (largest(moved) > largest(x) / 4)
     is_feasible = jnp.all(best.x == x) & (best.value < jnp.inf)
-    unbounded = is_feasible & ((runs & falls & (best.value < 0)) | (step.ratio == jnp.inf))
-    return Stop(futile_steps, rests | step.blocked, runs, unbounded)
+    is_shown = is_feasible | ((largest(best.x) > far) & (best.value < jnp.inf))
+    restores = is_far & ~is_shown & is_negative & problem.blocks.constrained
+    runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
+    falls_far = is_shown & runs & falls & (best.value < 0)
+    unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
+    return Stop(futile_steps, rests | step.blocked, runs, unbounded, restores)

@@ -29,8 +29,11 @@ def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
 
 def _has_sunk(problem: Problem, best: Feasible, found: Certificate) -> Array:
     """Whether f fell below zero until rounding hid its leading digit, as along a null space."""
-    zero = problem.eps**0.5 * jnp.abs(best.first_value) + UNITS * best.first_noise
-    return (-found.value > zero) & (-found.value < UNITS * found.worthwhile)
+    eps, depth = problem.eps, -found.value
+    zero = eps**0.5 * jnp.abs(best.first_value) + UNITS * best.first_noise
+    # Far below where it began, a bend has become a kink, and its curvature excuses any slope.
+    excused = jnp.where(eps * depth > zero, found.unbalanced, 0)
+    return (depth > zero) & (depth < UNITS * jnp.maximum(found.worthwhile, excused))
 
 
 def conclude(
