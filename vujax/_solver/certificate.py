@@ -180,7 +180,6 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         unbalanced=jnp.abs(at.residual) @ jnp.abs(x / at.scales.lengths),
         worthwhile=at.worthwhile,
         stationary=stationary & jnp.all(lower == x),
-        lower=lower,
         swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),
         dropped=jnp.any(at.dropped & blocks.is_constraint),
         least_violation=~feasible
@@ -188,6 +187,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         # Where other multipliers balance too, negative curvature with these proves nothing.
         saddle=negative.saddle & ~jnp.any(at.dropped),
         downhill=at.scales.lengths * negative.direction * jnp.sqrt(jnp.maximum(reach, 1)),
+        lower=lower,
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
         violation=largest(outside),

@@ -58,7 +58,7 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     stuck = largest(moved / lengths) > _SHRINKING * model.last_length
     # Once only the rounding in B keeps the steps short, the certificate's search goes further.
     is_floored = _is_damped(model, step) & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
-    is_futile = (negligible & ~gains) | (is_floored & is_searchable(model.derivatives))
+    is_futile = (negligible & ~gains) | (is_floored & is_searchable(problem, model.derivatives))
     futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(stuck), 0)
     # A step that heavy damping has made short says nothing of the distance that is left.
     is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)

@@ -17,7 +17,7 @@ from vujax._linalg.arrays import largest
 from vujax._linalg.positive_definite import conjugate_gradients
 from vujax._solver import merit
 from vujax._solver.examined import Examined
-from vujax._solver.problem import Derivatives
+from vujax._solver.problem import Derivatives, Problem
 from vujax._subproblem.operators import Dense
 
 # Each turn resolves one more hidden curvature, and few are needed to show a fall.
@@ -73,14 +73,16 @@ def _trial(at: Examined, solve: Callable, d: Array) -> tuple[Array, Array]:
     return scan(visit, at.point.x + lengths * d, None, _VISITS)[1]
 
 
-def is_searchable(derivatives: Derivatives) -> bool:
-    return derivatives.linear is not None and isinstance(derivatives.operators, Dense)
+def is_searchable(problem: Problem, derivatives: Derivatives) -> bool:
+    """It takes an exact, dense B. With nested kinks, the flat problem equals f only near x."""
+    is_dense = derivatives.linear is not None and isinstance(derivatives.operators, Dense)
+    return is_dense and not problem.taps
 
 
 def lower_point(at: Examined, wanted: Array) -> Array:
     """A feasible point that is visibly lower, or else x."""
     x = at.point.x
-    if not is_searchable(at.raw):
+    if not is_searchable(at.problem, at.raw):
         return x
 
     def search() -> Array:

@@ -11,7 +11,7 @@ from vujax._solver.curvature import UNITS
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
 from vujax._solver.restart import go_on
-from vujax._solver.state import Feasible, Phase, State
+from vujax._solver.state import Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
@@ -27,13 +27,14 @@ def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
     )
 
 
-def _has_sunk(problem: Problem, best: Feasible, found: Certificate) -> Array:
-    """Whether f fell below zero until rounding hid its leading digit, as along a null space."""
-    eps, depth = problem.eps, -found.value
+def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
+    """Whether f fell below zero while its rounding grew to hide it, as along a null space."""
+    best, eps, depth = state.memory.best, problem.eps, -found.value
     zero = eps**0.5 * jnp.abs(best.first_value) + UNITS * best.first_noise
+    has_fallen = (depth > zero) & (state.resolution.noise > UNITS * best.first_noise)
     # Far below where it began, a bend has become a kink, and its curvature excuses any slope.
     excused = jnp.where(eps * depth > zero, found.unbalanced, 0)
-    return (depth > zero) & (depth < UNITS * jnp.maximum(found.worthwhile, excused))
+    return has_fallen & (depth < UNITS * jnp.maximum(found.worthwhile, excused))
 
 
 def conclude(
@@ -69,7 +70,7 @@ def conclude(
         (found.failure != Status.OK, found.failure),
         (~at_rest, state.status),
         (escapes, Status.MAX_STEPS),
-        (solved & ~found.saddle & ~_has_sunk(problem, best, found), Status.OK),
+        (solved & ~found.saddle & ~_has_sunk(problem, state, found), Status.OK),
         (hopeless & found.least_violation, Status.INFEASIBLE),
         (concave & (memory.idle_checks >= _PATIENCE), Status.INNER_KINK),
         (solved | (memory.idle_checks >= _PATIENCE), Status.STALLED),
