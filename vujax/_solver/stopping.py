@@ -19,7 +19,9 @@ _SHRINKING = 0.9
 _FUTILE_STEPS = 3
 # Past this size x counts as infinite. In float32, its square must not overflow first.
 _FAR = {"float64": 1e30, "float32": 1e15}
-# And so does anything past this, a thousandth of where its square would overflow.
+# One long step may end this much further out. Beyond that, short ones have not found a way back.
+_OVERSHOOT = 1e3
+# Anything counts as infinite past this, a thousandth of where its square would overflow.
 _HUGE = {"float64": 1e151, "float32": 1e16}
 
 
@@ -79,6 +81,7 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     is_feasible = jnp.all(best.x == x) & (best.value < jnp.inf)
     is_shown = is_feasible | ((largest(best.x) > far) & (best.value < jnp.inf))
     restores = is_far & ~is_shown & is_negative & problem.blocks.constrained
+    restores &= largest(x) < _OVERSHOOT * far
     runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
     falls_far = is_shown & runs & falls & (best.value < 0)
     unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
