@@ -171,3 +171,24 @@ def test_a_stalled_solve_begins_afresh():
     """The product's slope is 2e-9 at the start, which makes its penalty far too high."""
     f = vu.compose(vu.EqualsZero(), lambda x: jnp.append(x[:-1] + x.sum() - 31, x.prod() - 1))
     np.testing.assert_allclose(np.prod(vu.minimize(f, np.full(30, 0.5)).check().x), 1)
+
+
+def test_an_objective_that_leads_away_from_the_constraints_is_not_infeasible():
+    """The least time to drive 300 m, which the first step can shrink to nothing."""
+
+    def dynamics(z):
+        duration, states, thrust = z
+        rates = jnp.stack([states[:, 1], thrust], 1)
+        defects = jnp.diff(states, axis=0) - duration / 17 * (rates[1:] + rates[:-1]) / 2
+        return defects, states[0], states[-1] - jnp.array([300.0, 0])
+
+    f = vu.smooth(lambda z: z[0]) + vu.compose(vu.EqualsZero(), dynamics)
+    f += vu.separable((vu.InBox(0, None), None, vu.InBox(-2, 1)))
+    for rng in map(np.random.default_rng, range(9)):
+        start = (
+            np.exp(0.4 * rng.normal()),
+            0.3 * rng.normal(size=(18, 2)),
+            0.3 * rng.normal(size=18),
+        )
+        # Full thrust for 20 s, and full brakes for 10 s.
+        np.testing.assert_allclose(vu.minimize(f, start).check().value, 30, rtol=1e-2)

@@ -36,7 +36,7 @@ def _afresh(problem: Problem, memory: Memory, feasible: Array) -> Memory:
         # Symmetry or a vanishing slope may be all that keeps x from the constraints.
         aside = memory._replace(
             x=_aside(problem, memory.x, memory.multipliers),
-            best=select(memory.was_trapped, best, best._replace(x=memory.x)),
+            best=select(memory.traps > 0, best, best._replace(x=memory.x)),
         )
         memory = select(feasible | (best.value < jnp.inf), memory, aside)
     return memory._replace(
@@ -50,7 +50,12 @@ def _afresh(problem: Problem, memory: Memory, feasible: Array) -> Memory:
 
 
 def go_on(
-    problem: Problem, memory: Memory, found: Certificate, escapes: Array, doubts: Array
+    problem: Problem,
+    memory: Memory,
+    origin: Array,
+    found: Certificate,
+    escapes: Array,
+    doubts: Array,
 ) -> Memory:
     """The memory for more steps: along negative curvature, afresh, or just more exact ones."""
     best, nearer = memory.best, found.fall < memory.least_fall / 2
@@ -72,8 +77,18 @@ def go_on(
     # Without one, a constraint may only block the way to another. Push through it, once.
     through = afresh._replace(
         favoured=found.violated,
-        was_trapped=found.least_violation,
+        traps=memory.traps + 1,
         best=best._replace(x=found.x, multipliers=memory.multipliers),
     )
-    trapped = select(best.value < jnp.inf, back, through)
+    # Or the objective led there. So begin once more, and meet the constraints first.
+    anew = Memory.blank(problem)._replace(
+        x=origin,
+        multipliers=through.multipliers,
+        has_unit=memory.has_unit,
+        favoured=memory.favoured | problem.blocks.is_constraint,
+        traps=through.traps,
+        best=through.best,
+        branches=memory.branches,
+    )
+    trapped = select(best.value < jnp.inf, back, select(memory.traps > 0, anew, through))
     return select(found.least_violation & ~escapes, trapped, again)

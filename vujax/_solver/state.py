@@ -46,7 +46,7 @@ class Memory(NamedTuple):
     has_unit: Array  # whether a variable started away from zero
     escape: Array  # a step of negative curvature that is to be tried next
     favoured: Array  # constraints that the next step is to meet at the cost of the others
-    was_trapped: Array  # whether the violation has had a local minimum
+    traps: Array  # local minima of the violation that the steps have met
     futile_steps: Array  # in a row, that gained nothing and did not shrink
     checks: Array  # certificates that have failed
     idle_checks: Array  # those among them since f or the predicted fall last shrank
@@ -74,7 +74,7 @@ class Memory(NamedTuple):
             has_unit=x,
             escape=x,
             favoured=y > 0,
-            was_trapped=zero > 0,
+            traps=none,
             futile_steps=none,
             checks=none,
             idle_checks=none,
@@ -109,6 +109,7 @@ class Resolution(NamedTuple):
 
 
 class State(NamedTuple):
+    origin: Array
     point: Point
     memory: Memory
     resolution: Resolution
@@ -149,6 +150,7 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
             point = select(usable, point, problem.evaluate(x))
     zero = jnp.zeros((), x.dtype)
     return State(
+        origin=point.x,
         point=point,
         memory=memory,
         resolution=Resolution(Scales(jnp.ones_like(x), zero + 1, jnp.ones_like(x)), zero),

@@ -131,4 +131,5 @@ def step(
         best=best,
     )
     resolution, escape_failed = Resolution(model.scales, model.noise), escaping & ~found.accepted
-    return State(new, memory, resolution, phase, status, escape_failed, state.steps + 1, history)
+    ending = phase, status, escape_failed
+    return State(state.origin, new, memory, resolution, *ending, state.steps + 1, history)

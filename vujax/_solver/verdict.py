@@ -15,6 +15,8 @@ from vujax._solver.state import Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
+# The ways out of a minimum of the violation that `go_on` has.
+_RETRIES = 2
 
 
 def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
@@ -43,7 +45,7 @@ def conclude(
     memory, best, at_rest = state.memory, state.memory.best, state.phase == Phase.AT_REST
     polished = polish(*_flattened(problem, state), tol)
     x = jnp.where(at_rest, polished, state.point.x)
-    is_best = ~at_rest & jnp.all(x == best.x) & (memory.was_trapped | (best.value < jnp.inf))
+    is_best = ~at_rest & jnp.all(x == best.x) & ((memory.traps > 0) | (best.value < jnp.inf))
     flat, multipliers = problem, jnp.where(is_best, best.multipliers, memory.multipliers)
     concave, branches = jnp.bool(False), memory.branches
     if problem.taps:
@@ -63,7 +65,7 @@ def conclude(
     # Without a dense matrix, the fall is infinite if f curves further down than was found.
     is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
     escapes = is_critical & jnp.any(found.downhill != 0) & ~state.escape_failed
-    hopeless = memory.was_trapped & ~seen_feasible
+    hopeless = (memory.traps > 0) & ~seen_feasible
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),
         (state.status == Status.UNBOUNDED, Status.UNBOUNDED),
@@ -71,7 +73,7 @@ def conclude(
         (~at_rest, state.status),
         (escapes, Status.MAX_STEPS),
         (solved & ~found.saddle & ~_has_sunk(problem, state, found), Status.OK),
-        (hopeless & found.least_violation, Status.INFEASIBLE),
+        (hopeless & found.least_violation & (memory.traps >= _RETRIES), Status.INFEASIBLE),
         (concave & (memory.idle_checks >= _PATIENCE), Status.INNER_KINK),
         (solved | (memory.idle_checks >= _PATIENCE), Status.STALLED),
         (True, Status.MAX_STEPS),
@@ -83,7 +85,7 @@ def conclude(
     status, falls_back = jnp.where(gives_up, Status.INFEASIBLE, status), falls_back | gives_up
 
     turned = memory._replace(branches=branches)
-    memory = select(at_rest, go_on(problem, turned, found, escapes, doubts), memory)
+    memory = select(at_rest, go_on(problem, turned, state.origin, found, escapes, doubts), memory)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
     phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)
