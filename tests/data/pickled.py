@@ -3,6 +3,7 @@
 import operator
 import pathlib
 import pickle
+import re
 
 import jax
 import numpy as np
@@ -24,4 +25,8 @@ def functions():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     results = [vu.decompose(f, X) for f in functions()], vu.minimize(vu.L2Norm(), X, max_steps=1)
-    PATH.write_bytes(pickle.dumps((vu.Status.STALLED, functions(), *jax.device_get(results))))
+    data = pickle.dumps((vu.Status.STALLED, functions(), *jax.device_get(results)), protocol=3)
+    # JAX pickles a tree's structure under private names. These are the same objects' public ones.
+    for name in b"PyTreeDef", b"default_registry":
+        data = re.sub(rb"cjax[\w.]+\n" + name, b"cjax.tree_util\n" + name, data)
+    PATH.write_bytes(data)
