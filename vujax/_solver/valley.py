@@ -85,11 +85,15 @@ def lower_point(at: Examined, wanted: Array) -> Array:
     if not is_searchable(at.problem, at.raw):
         return x
 
-    def search() -> Array:
-        solve = _solver(at)
-        steps = jnp.outer(jnp.array(_SHARES, x.dtype), _direction(at, solve))
+    def along(solve: Callable, d: Array) -> Array:
+        steps = jnp.outer(jnp.array(_SHARES, x.dtype), d)
         points, falls = jax.vmap(functools.partial(_trial, at, solve))(steps)
         lowest = points.reshape(-1, len(x))[jnp.argmax(falls)]
         return jnp.where(wanted & (falls.max() > at.visible), lowest, x)
+
+    def search() -> Array:
+        d = _direction(at, solve := _solver(at))
+        slopes = wanted & (-at.residual @ d > at.visible)
+        return cond(batch_max(slopes), lambda: along(solve, d), lambda: x)
 
     return cond(batch_max(wanted), search, lambda: x)
