@@ -42,6 +42,11 @@ def divide(numerator: Any, denominator: Array) -> Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` along an axis, without the operations that wrap a negative index around."""
+    return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
 def count(mask: Array, axis: int | None = None) -> Array:
     return jnp.sum(mask, axis, dtype=jnp.int32)
 

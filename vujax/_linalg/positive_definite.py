@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import fori_loop, while_loop
-from vujax._linalg.arrays import divide, largest
+from vujax._linalg.arrays import divide, entry, largest
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all in a batch.
 _SMALL = 12
@@ -31,9 +31,10 @@ def factorize(matrix: Array) -> Callable[[Array], Solved]:
 
 def _eliminate(matrix: Array, rhs: Array) -> Solved:
     def eliminate(i: Array, table: Array) -> Array:
-        row = table[i] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
+        row, column = entry(table, i, 0), entry(table, i, 1)
+        row /= jnp.where(entry(row, i) > 0, entry(row, i), jnp.nan)
         is_pivot = jnp.arange(len(rhs), dtype=i.dtype) == i
-        return jnp.where(is_pivot[:, None], row[None], table - table[:, i, None] * row[None])
+        return jnp.where(is_pivot[:, None], row[None], table - column[:, None] * row[None])
 
     table = jnp.concatenate([matrix, rhs[:, None]], 1)
     solution = fori_loop(jnp.int32(0), jnp.int32(len(rhs)), eliminate, table)[:, -1]
