@@ -46,12 +46,24 @@ def _support(y: Array) -> Array:
     return while_loop(lambda state: state[1], shrink, (y > -1, jnp.asarray(True)))[0]
 
 
+def _with_support(y: Array) -> tuple[Array, Array]:
+    y = _shifted(y, jnp.max(y, -1, keepdims=True))
+    support = _support(y)
+    z = jnp.where(support | jnp.isnan(y), y - _level(y, support, 1.0), 0)
+    return jnp.maximum(z, 0), support  # rounding may leave the support
+
+
+@jax.custom_jvp
 def project_simplex(y: Array) -> Array:
     """The nearest point with nonnegative entries that sum to 1, along the last axis."""
-    y = _shifted(y, jnp.max(y, -1, keepdims=True))
-    support = _support(jax.lax.stop_gradient(y))
-    z = jnp.where(support | jnp.isnan(y), y - _level(y, support, 1.0), 0)
-    return z - jax.lax.stop_gradient(jnp.minimum(z, 0))  # rounding may leave the support
+    return _with_support(y)[0]
+
+
+@project_simplex.defjvp
+def _simplex_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (y,), (change,) = primals, tangents
+    _, support = _with_support(jax.lax.stop_gradient(y))
+    return project_simplex(y), jnp.where(support, change - _level(change, support, 0.0), 0)
 
 
 def project_l1_ball(y: Array) -> Array:
