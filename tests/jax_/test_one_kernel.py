@@ -1,4 +1,4 @@
-"""A batch of tiny programs as one kernel gives what `vmap` gives, and so does any other batch."""
+"""A tiny program as one kernel gives what JAX gives, alone and in a batch, as does any other."""
 
 import functools
 
@@ -10,9 +10,11 @@ import pytest
 from jax import lax
 
 from vujax._jax import one_kernel
+from vujax._jax.programs import CALLS, equations
+from vujax._jax.streamline import busy, streamlined
 from vujax._linalg.spelled_out import spelled_out
 
-WIDE = np.random.default_rng(0).normal(size=(one_kernel._LARGE // 3, 3))
+WIDE = np.random.default_rng(0).normal(size=(one_kernel.LARGE // 3, 3))
 
 
 @jax.custom_vjp
@@ -85,7 +87,7 @@ def the_largest_arrays(x):
 
 
 def in_turn(function):
-    return lambda *args: one_kernel.one_by_one(lambda: function(*args), spelled_out)
+    return lambda *args: streamlined(lambda: function(*args), spelled_out)
 
 
 def run(function, *args):
@@ -105,7 +107,8 @@ def run(function, *args):
         (the_largest_arrays, True),
         (lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.diag(x)), True),
         (lambda x: jnp.tile(WIDE, (2, 1)) @ x, False),
-        (lambda x: (WIDE[:100] * x).T @ jnp.tile(WIDE[:100], 5), False),
+        (lambda x: (WIDE[:100] * x).T @ jnp.tile(WIDE[:100], 5), True),
+        (lambda x: jnp.tile(WIDE[:100] * x, 7).T @ jnp.tile(WIDE[:100], 7), False),
         (lambda x: lax.cond(x[0] > 0, jnp.sort, abs, x), False),
         (lambda x: x.at[jnp.array([0, 2])].add(1), False),
         (lambda x: x.astype(jnp.bfloat16), False),
@@ -120,14 +123,37 @@ def test_the_results_are_those_of_vmap(function, is_plain, x64):
         chex.assert_trees_all_close(found, jax.jit(jax.vmap(function))(xs), rtol=error, atol=error)
 
 
-def test_the_sample_holds_every_plain_operation():
-    def names(jaxpr):
-        for eqn in jaxpr.eqns:
-            yield eqn.primitive.name
-            for inner in jax.extend.core.jaxprs_in_params(eqn.params):
-                yield from names(inner)
+def in_a_nest_of_loops(function, x):
+    def turn(state):
+        x = lax.while_loop(lambda x: jnp.abs(x).max() > 1, lambda x: x / 2, state[1])
+        return state[0] + 1, 3 * x, function(x)
 
-    assert set(names(jax.make_jaxpr(every_plain_operation)(jnp.ones(3)).jaxpr)) >= one_kernel._PLAIN
+    return lax.while_loop(lambda state: state[0] < 3, turn, (0, x, function(x)))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize(
+    ("function", "gains"),
+    [
+        (every_plain_operation, True),
+        (products_in_loops, True),
+        (the_largest_arrays, False),
+        (jnp.sort, False),
+    ],
+)
+def test_a_busy_nest_of_loops_gives_the_same_results(function, gains, x64):
+    with jax.enable_x64(x64):
+        x, loops = jnp.array([0.3, -4.0, 2.5]), functools.partial(in_a_nest_of_loops, function)
+        found, marked = run(in_turn(lambda x: busy(lambda: loops(x))), x)
+        assert marked == gains
+        assert "xla_cpu_small_call" not in jax.jit(in_turn(loops)).lower(x).as_text()
+        error = 1e-11 if x64 else 2e-4
+        chex.assert_trees_all_close(found, jax.jit(loops)(x), rtol=error, atol=error)
+
+
+def test_the_sample_holds_every_plain_operation():
+    sample = jax.make_jaxpr(every_plain_operation)(jnp.ones(3)).jaxpr
+    assert {eqn.primitive.name for eqn in equations(sample)} >= one_kernel._PLAIN - CALLS
 
 
 def test_operands_that_are_shared_unused_empty_or_wide_pass_through_two_vmaps():

@@ -9,22 +9,24 @@ from jax.extend.core import get_opaque_trace_state
 
 from vujax._jax.jit import Jit
 from vujax._jax.pytree import Packed, T, is_data
-from vujax._jax.settings import full_precision, unchecked
+from vujax._jax.settings import CONFIG, full_precision, is_known_cpu, unchecked
 from vujax._jax.sharding import sharded_like
 
 P = ParamSpec("P")
 
-# On a CPU, JAX 0.10 compiles many small kernels twice as fast with its older code generator.
-_OLDER = {"xla_cpu_use_fusion_emitters": False}
-_MANY_KERNELS = {"compiler_options": _OLDER} if jax.__version_info__ < (0, 11) else {}
+# On a CPU, many small kernels compile faster at LLVM's first level, and run as fast. JAX 0.10
+# compiles them twice as fast with its older code generator.
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_MANY_KERNELS = {"compiler_options": {"xla_backend_optimization_level": 1, **_OLDER}}
 
 with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
 
 
-def is_outermost() -> bool:
-    """Whether no transformation is around the caller, so that no `vmap` can reach its program."""
-    return get_opaque_trace_state() == _OUTERMOST
+def _may_tune() -> bool:
+    """Only an outermost `jit` may have compiler options. The user's own come first."""
+    is_ours = is_known_cpu() and not CONFIG.read("jax_disable_most_optimizations")
+    return is_ours and get_opaque_trace_state() == _OUTERMOST
 
 
 def compiled(function: Callable[P, T], many_kernels: bool = False) -> Callable[P, T]:
@@ -54,10 +56,8 @@ def jit_for_many_kernels(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _by_depth(function: Callable[P, T], outermost: Callable, nested: Callable) -> Callable[P, T]:
-    """Only an outermost `jit` may have compiler options."""
-
     @functools.wraps(function)
     def dispatch(*args: Any, **kwargs: Any) -> T:
-        return (outermost if is_outermost() else nested)(*args, **kwargs)
+        return (outermost if _may_tune() else nested)(*args, **kwargs)
 
     return dispatch

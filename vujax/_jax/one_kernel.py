@@ -5,7 +5,6 @@ the smallest loops. It fails on a marked call that holds anything which it leave
 that has an unused operand. So a program must be known to be plain, and it gets a single operand.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -13,24 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from vujax._jax.programs import CALLS, bind, called, hoisted, interpret
-from vujax._jax.pytree import T
-from vujax._jax.settings import CONFIG
-from vujax._jax.varying import in_shard_map
+from vujax._jax.programs import CALLS, bind, called, equations, has_primitive, interpret
+from vujax._jax.simplify import Rewrite, simplified
 
 # For an equation that is not plain, a function of its operands that is, or None.
 Speller: TypeAlias = Callable[[Any], Callable[..., list] | None]
 
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
-# The mark is no part of JAX's interface, so it is used only on the versions that the tests run on.
-_IS_TESTED = jax.__version_info__ < (0, 13)
 # From this many entries on, XLA leaves a sum to a library.
-_LARGE = 2**12
+LARGE = 2**12
+# A launch costs about as much as an operation on this many entries in such a kernel.
+_LAUNCH = 100
 _DTYPES = {"bool", "int32", "uint32", "int64", "float32", "float64"}
 _PLAIN = {
-    *("while", "cond", "scan", "platform_index", "stop_gradient", "copy", "convert_element_type"),
+    *(CALLS - {"remat2"}),
+    *("while", "cond", "scan", "platform_index", "copy", "convert_element_type"),
     *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp"),
     *("square", "integer_pow", "pow", "sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "logistic"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "erf"),
@@ -43,107 +41,104 @@ _PLAIN = {
 }
 
 
-class _NotPlain(Exception):
-    """The program cannot be one kernel."""
-
-
 def _is_tiny(aval: Any) -> bool:
     is_array = isinstance(aval, jax.core.ShapedArray) and not jax.export.is_symbolic_dim(aval.size)
-    return is_array and aval.dtype.name in _DTYPES and aval.size < _LARGE
+    return is_array and aval.dtype.name in _DTYPES and aval.size < LARGE
+
+
+def _has_tiny_arrays(eqn: Any) -> bool:
+    return all(_is_tiny(v.aval) for v in (*eqn.invars, *eqn.outvars))
 
 
 def _is_plain(eqn: Any) -> bool:
-    inner = (e for jaxpr in jaxprs_in_params(eqn.params) for e in jaxpr.eqns)
-    tiny = all(_is_tiny(v.aval) for v in (*eqn.invars, *eqn.outvars))
-    name = eqn.primitive.name
-    is_call = name in CALLS and name != "remat2"  # which may leave a barrier behind
-    return (name in _PLAIN or is_call) and tiny and all(map(_is_plain, inner))
+    return eqn.primitive.name in _PLAIN and _has_tiny_arrays(eqn)
 
 
-def _respelled(spell: Speller, traced: Any, *inputs: Any) -> list:
-    """Evaluate a program, with each equation that is not plain spelled otherwise."""
+def _traced(function: Callable, eqn: Any) -> ClosedJaxpr:
+    return jax.make_jaxpr(function)(*(v.aval for v in eqn.invars))
 
-    def anew(parameter: Any) -> Any:
-        if isinstance(parameter, ClosedJaxpr):
-            evaluate = functools.partial(_respelled, spell, parameter)
-            return jax.make_jaxpr(evaluate)(*parameter.in_avals)
-        return tuple(map(anew, parameter)) if type(parameter) is tuple else parameter
 
-    def rule(eqn: Any, operands: list) -> list:
-        if _is_plain(eqn):
-            return bind(eqn, operands)
-        if eqn.primitive.name in CALLS:
-            return interpret(called(eqn), operands, rule, ())
-        if eqn.primitive.name in _PLAIN:
-            return bind(eqn, operands, **{key: anew(p) for key, p in eqn.params.items()})
+def _spelling(spell: Speller) -> Rewrite:
+    """What replaces the equations that are not plain."""
+    known: dict[tuple, ClosedJaxpr] = {}
+
+    def rewrite(eqn: Any) -> ClosedJaxpr | None:
+        if eqn.primitive.name == "remat2":  # which may leave a barrier behind
+            return simplified(_traced(lambda *a: interpret(called(eqn), a, bind), eqn), rewrite)
+        if eqn.primitive.name in _PLAIN or not _has_tiny_arrays(eqn):
+            return None
         if (otherwise := spell(eqn)) is None:
-            raise _NotPlain
-        return otherwise(*map(jnp.asarray, operands))
+            return None
+        key = eqn.primitive, *eqn.params.items(), *(v.aval for v in eqn.invars)
+        if key not in known:
+            known[key] = simplified(_traced(jax.jit(otherwise), eqn))
+        return known[key]
 
-    return interpret(traced, inputs, rule, ())
+    return rewrite
 
 
-def _to_words(array: Array) -> Array:
-    flat = jnp.asarray(array).ravel()
-    return flat.astype(jnp.uint32) if flat.dtype == bool else flat.view(jnp.uint32)
+def _unsigned(dtype: Any) -> Any:
+    return jnp.dtype(f"uint{8 * dtype.itemsize}")
+
+
+def _to_words(word: Any, arrays: Sequence) -> list[Array]:
+    """The bits of each entry in a word of its own."""
+
+    def bits(a: Array) -> Array:
+        return a if a.dtype == bool else jax.lax.bitcast_convert_type(a, _unsigned(a.dtype))
+
+    return [bits(jnp.asarray(a)).astype(word).ravel() for a in arrays]
 
 
 def _from_words(words: Array, like: Sequence) -> list[Array]:
-    sizes = [a.size * max(a.dtype.itemsize // words.itemsize, 1) for a in like]
-    pairs = zip(jax.lax.split(words, sizes), like, strict=True)
-    return [(w != 0 if a.dtype == bool else w.view(a.dtype)).reshape(a.shape) for w, a in pairs]
+    def entries(bits: Array, dtype: Any) -> Array:
+        if dtype == jnp.bool:
+            return bits != 0
+        return jax.lax.bitcast_convert_type(bits.astype(_unsigned(dtype)), dtype)
+
+    pairs = zip(jax.lax.split(words, [a.size for a in like]), like, strict=True)
+    return [entries(bits, a.dtype).reshape(a.shape) for bits, a in pairs]
 
 
-def _as_kernel(
-    spell: Speller, function: Callable[[list], T], avals: list
-) -> Callable[[list], T] | None:
-    """The function as one kernel that `vmap` calls in a loop, if it can be one."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(avals)
-    if traced.effects or not all(map(_is_tiny, traced.in_avals)):
-        return None
-    try:
-        plain = jax.make_jaxpr(functools.partial(_respelled, spell, traced))(*traced.in_avals)
-    except _NotPlain:
-        return None
-    if not all(map(_is_plain, plain.jaxpr.eqns)):
-        return None
+def _is_kernel(program: ClosedJaxpr) -> bool:
+    return all(map(_is_tiny, program.in_avals)) and all(map(_is_plain, equations(program.jaxpr)))
+
+
+def _is_mostly_launches(program: ClosedJaxpr) -> bool:
+    sizes = [max(v.aval.size for v in (*e.invars, *e.outvars)) for e in equations(program.jaxpr)]
+    return sum(sizes) <= _LAUNCH * len(sizes)
+
+
+def _marked(plain: ClosedJaxpr) -> Callable[..., list[Array]]:
+    word = _unsigned(jnp.result_type(float))
 
     @jax.jit
     def kernel(words: Array) -> Array:
-        inputs = _from_words(words, plain.in_avals)
-        outputs = jax.core.eval_jaxpr(plain.jaxpr, plain.consts, *inputs)
-        return jnp.concatenate(list(map(_to_words, outputs)))
+        outputs = jaxpr_as_fun(plain)(*_from_words(words, plain.in_avals))
+        return jnp.concatenate(_to_words(word, outputs))
 
     @jax.custom_batching.sequential_vmap
     def marked(*inputs: Array) -> Array:
         return set_xla_metadata(kernel(jnp.concatenate(inputs)), **_MARK)
 
-    def call(inputs: list) -> T:
-        outputs = _from_words(marked(*map(_to_words, inputs)), plain.out_avals)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return call
+    return lambda *inputs: _from_words(marked(*_to_words(word, inputs)), plain.out_avals)
 
 
-def one_by_one(function: Callable[[], T], spell: Speller) -> T:
-    """`function()`, without derivatives.
+def as_kernel(spell: Speller, program: ClosedJaxpr) -> Callable[..., list[Array]] | None:
+    """The program as one kernel that `vmap` calls in a loop, if it can be one."""
+    plain = simplified(program, _spelling(spell))
+    return _marked(plain) if _is_kernel(plain) else None
 
-    Under `vmap` on a CPU a tiny program is one kernel, which the members of the batch take in turn.
-    None of them then waits for another's loops.
-    """
-    is_cpu = jax.default_backend() == "cpu"
-    if not (is_cpu and _IS_TESTED) or in_shard_map() or CONFIG.jax_disable_jit:
-        return function()
-    pure, inputs = hoisted(function)
-    if pure.uses_named_axes:
-        return pure(inputs)
-    avals = list(map(jax.typeof, inputs))
 
-    def in_batch(size: int, batched: list, inputs: list) -> tuple[T, Any]:
-        member = _as_kernel(spell, pure, avals) or pure
-        results = jax.vmap(member, ([0 if own else None for own in batched[0]],))(inputs)
-        return results, jax.tree.map(lambda _: True, results)
+def loops_as_kernels(spell: Speller, program: ClosedJaxpr) -> ClosedJaxpr:
+    """The program with a kernel for each nest of loops that can be one."""
+    spelling = _spelling(spell)
 
-    run = jax.custom_batching.custom_vmap(pure)
-    run.def_vmap(in_batch)
-    return run(inputs)
+    def rewrite(eqn: Any) -> ClosedJaxpr | None:
+        if eqn.primitive.name != "while" or not has_primitive(eqn.params["body_jaxpr"], ("while",)):
+            return None
+        loop = simplified(_traced(lambda *operands: bind(eqn, operands), eqn), spelling)
+        gains = _is_kernel(loop) and _is_mostly_launches(loop)
+        return _traced(_marked(loop), eqn) if gains else None
+
+    return simplified(program, rewrite)

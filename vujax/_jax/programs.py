@@ -1,7 +1,7 @@
 """Traced programs: what they hold, and a closure as a pure function for custom rules to see."""
 
 import dataclasses
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -35,13 +35,17 @@ def unmarked(operand: Any) -> Any:
     return operand.value if isinstance(operand, Marked) else operand
 
 
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those at every depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
 def has_primitive(jaxpr: Any, prefixes: tuple[str, ...]) -> bool:
     """Whether the name of an operation, at any depth, starts with one of these."""
-    return any(
-        eqn.primitive.name.startswith(prefixes)
-        or any(has_primitive(inner, prefixes) for inner in jaxprs_in_params(eqn.params))
-        for eqn in jaxpr.eqns
-    )
+    return any(eqn.primitive.name.startswith(prefixes) for eqn in equations(jaxpr))
 
 
 def bind(eqn: Any, values: Sequence, **changes: Any) -> list:
@@ -82,7 +86,8 @@ def interpret(
     return list(map(get, jaxpr.outvars))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+# JAX names a traced callable by its `repr`, which must not print the whole program.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Pure:
     """A function that takes what it closed over as its first argument."""
 

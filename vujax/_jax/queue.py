@@ -23,7 +23,7 @@ def queued_while(cond_fun: Callable[[T], Array], body_fun: Callable[[T], T], ini
     """
     if in_shard_map() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return while_loop(cond_fun, body_fun, init_val)
-    turn, values = hoisted(body_fun, init_val)
+    turn, values = hoisted(jax.jit(body_fun), init_val)  # one equation, so traced just once
 
     def alone(closed_over: list, state: T) -> T:
         return jax.lax.while_loop(cond_fun, lambda state: turn(closed_over, state), state)

@@ -13,6 +13,12 @@ T = TypeVar("T")
 CONFIG: Any = jax.config  # its options are attributes that a type checker cannot see
 
 
+def is_known_cpu() -> bool:
+    """Whether XLA's own switches may be used. They are no part of JAX's interface, so that is done
+    only on a CPU, and with the versions that the tests run on."""
+    return jax.__version_info__ < (0, 13) and jax.default_backend() == "cpu"
+
+
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
     """Run the products in `function` at full precision: TF32 merges rows that differ by 2⁻¹².
 

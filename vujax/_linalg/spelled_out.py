@@ -1,6 +1,7 @@
 """Products and decompositions of tiny matrices in plain array operations, with no library call."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._linalg.arrays import count, divide, epsilon, largest
+from vujax._jax.one_kernel import LARGE
+from vujax._linalg.arrays import count, divide, entry, epsilon, largest
 
 # Past this order, LAPACK gains more than a call to it costs.
 _ORDER = 12
+# And so does a library past this many terms of a product.
+_TERMS = 2**15
 # Jacobi's method converges quadratically, and takes fewer than ten sweeps at these orders.
 _MAX_SWEEPS = 30
+
+
+def _summed(left: Array, right: Array, axes: int) -> Array:
+    """The sum of left · right over the first axes, in parts that are too small for a library."""
+    shape = jnp.broadcast_shapes(left.shape, right.shape)
+    if math.prod(shape) < LARGE or len(shape) == axes:
+        return jnp.sum(left * right, tuple(range(axes)), left.dtype)
+
+    def part(i: Array) -> Array:
+        return _summed(entry(left, i, axes), entry(right, i, axes), axes)  # the index is clamped
+
+    return jax.lax.map(part, jnp.arange(shape[axes], dtype=jnp.int32))
 
 
 def _product(axes: tuple, dtype: Any, left: Array, right: Array) -> list[Array]:
@@ -26,9 +42,8 @@ def _product(axes: tuple, dtype: Any, left: Array, right: Array) -> list[Array]:
         return jnp.moveaxis(a.astype(dtype), first, range(len(first)))
 
     left, right, common = ordered(left, 0), ordered(right, 1), len(summed[0]) + len(shared[0])
-    terms = left[..., *[None] * (right.ndim - common)]
-    terms *= jnp.expand_dims(right, range(common, left.ndim))
-    return [jnp.sum(terms, tuple(range(len(summed[0]))), dtype)]
+    spread = jnp.expand_dims(right, range(common, left.ndim))
+    return [_summed(left[..., *[None] * (right.ndim - common)], spread, len(summed[0]))]
 
 
 def _rotated(rows: Array, negligible: Callable[[Array], Array]) -> Array:
@@ -40,8 +55,8 @@ def _rotated(rows: Array, negligible: Callable[[Array], Array]) -> Array:
 
     def rotate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, turn, idle = state
-        i, j = pairs[turn % len(pairs)]
-        p, q = rows[i], rows[j]
+        i, j = entry(pairs, jax.lax.rem(turn, jnp.int32(len(pairs))))
+        p, q = entry(rows, i), entry(rows, j)
         first, second, between = (jnp.sum(a[0] * b[1]) for a, b in ((p, p), (q, q), (p, q)))
         needed = jnp.abs(between) > negligible(first * second)
         slant = divide(second - first, 2 * between)
@@ -94,7 +109,9 @@ def spelled_out(eqn: Any) -> Callable[..., list[Array]] | None:
     """What a traced equation computes, as a function of its operands, if it is known here."""
     name, options = eqn.primitive.name, eqn.params
     if name == "dot_general":
-        return functools.partial(_product, options["dimension_numbers"], eqn.outvars[0].aval.dtype)
+        axes, left, result = options["dimension_numbers"], eqn.invars[0].aval, eqn.outvars[0].aval
+        terms = result.size * math.prod(left.shape[axis] for axis in axes[0][0])
+        return functools.partial(_product, axes, result.dtype) if terms <= _TERMS else None
     if name not in ("eigh", "svd") or not 0 < min(eqn.invars[0].aval.shape[-2:]) <= _ORDER:
         return None
     if options["subset_by_index"] is not None or options.get("compute_uv"):

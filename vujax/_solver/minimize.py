@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,12 +11,11 @@ from jax import Array
 from vujax._function.entry import compiled_at_point
 from vujax._function.function import Function
 from vujax._function.status import Status
-from vujax._jax.compile import is_outermost
 from vujax._jax.control import while_loop
 from vujax._jax.layout import Layout, as_arrays
-from vujax._jax.one_kernel import one_by_one
 from vujax._jax.pytree import PyTree, has_known_shapes
 from vujax._jax.queue import queued_while
+from vujax._jax.streamline import busy, streamlined
 from vujax._linalg.arrays import join, split
 from vujax._linalg.spelled_out import spelled_out
 from vujax._solver.certificate import Certificate
@@ -35,7 +33,6 @@ _FEWEST_SPARSE = 200
 
 
 def _solve(
-    loop: Callable,
     problem: Problem,
     tol: Array | float,
     max_steps: int,
@@ -52,8 +49,8 @@ def _solve(
         return is_unfinished(state) & (state.phase == Phase.STEPPING)
 
     def attempt(both: tuple[State, Certificate]) -> tuple[State, Certificate]:
-        state = loop(is_stepping, advance, both[0])
-        return loop(
+        state = busy(lambda: queued_while(is_stepping, advance, both[0]))
+        return queued_while(
             lambda both: is_unfinished(both[0]) & ~is_stepping(both[0]),
             lambda both: conclude(problem, tol, max_steps, both[0]),
             (state, both[1]),
@@ -74,7 +71,6 @@ def _minimize(
     matrix_free: bool | None,
     history: bool,
     progress: bool,
-    alone: bool,
 ) -> Solution:
     layout, closed = Layout.of(x0), close(f, x0, args)
     without_inputs = closed.replace(inputs=None)
@@ -90,11 +86,12 @@ def _minimize(
         method = build(closed.inputs, x).sparsity(x)
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
-    first = start(problem, x, packed, history * (max_steps + 1))
-    # The rules for batches trace the whole solver again, which a direct call is spared.
-    loop = while_loop if alone else queued_while
-    solve = functools.partial(_solve, loop, problem, tol, max_steps, progress, first)
-    last, end = solve() if alone else one_by_one(solve, spelled_out)
+
+    def solve() -> tuple[State, Certificate]:
+        first = start(problem, x, packed, history * (max_steps + 1))
+        return _solve(problem, tol, max_steps, progress, first)
+
+    last, end = streamlined(solve, spelled_out)
     x, multipliers, value = implicit(build, closed.inputs, end, last.status == Status.OK)
 
     # A finished solve may be the start of another problem, which its tiny steps would slow down.
@@ -163,4 +160,4 @@ def minimize(
         raise ValueError(f"tol must be a scalar in [0, 1) or None, got {tol!r}.")
     x0, memory = (x0.x, x0._packed) if isinstance(x0, Solution) else (as_arrays(x0), None)
     options = tol, int(max_steps), matrix_free, history, progress
-    return _minimize(f, x0, args, memory, *options, is_outermost())
+    return _minimize(f, x0, args, memory, *options)
