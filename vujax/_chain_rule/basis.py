@@ -17,7 +17,7 @@ from vujax._jax.settings import full_precision
 from vujax._jax.varying import vary_like
 from vujax._linalg import gram_schmidt
 from vujax._linalg.arrays import add, count
-from vujax._linalg.row_space import Row, RowSpace, Source, blank, reject, row_space
+from vujax._linalg.row_space import Row, RowSpace, Source, blank, row_space
 
 
 class Rows(Module):
@@ -61,9 +61,7 @@ def _in_group(
 
     whole = jax.tree.map(lambda a, own: _points_last(a, own, points), given.vector, has_axis.vector)
     sources = list(map(source, given.blocks, has_axis.blocks))
-    space, rank = row_space(sources, blank(whole, capacity, 1), threshold)
-    rest, _ = reject(space.basis, rank.max(), whole, space.sizes)
-    return space, jax.tree.map(jnp.subtract, whole, rest)
+    return row_space(sources, whole, capacity, threshold)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -122,7 +122,7 @@ def _at_point(
     return d, at.stack.aux
 
 
-@compiled_at_point
+@functools.partial(compiled_at_point, many_kernels=True)
 def _decompose(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> Decomposition:
@@ -156,7 +156,7 @@ def decompose(
     return _decompose(f, as_arrays(x), args, tol, max_active)
 
 
-@compiled_at_point
+@functools.partial(compiled_at_point, many_kernels=True)
 def _value_and_u_grad(
     f: Function, x: PyTree, args: tuple, tol: Array | float | None, max_active: int | None
 ) -> tuple[Array, tuple, PyTree]:

@@ -115,5 +115,5 @@ def span(
         fits=within_limit(at, models, max_active),
         holds_nested=every(count(models[i].enforced) <= rooms[i] for i in nested)
         & (sum(count(models[i].enforced) for i in nested) <= shared),
-        finite=~space.broken,
+        finite=space.dropped < jnp.inf,
     )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vujax._jax.pytree import Leaves
+from vujax._jax.pytree import Leaves, has_known_shapes
 
 DENSE_LIMIT = 2**27
 FEW = 8  # a sum of this few terms is best written out
@@ -56,7 +56,12 @@ def every(flags: Iterable[Any]) -> Array:
 
 
 def all_finite(tree: Any) -> Array:
-    return every(map(jnp.isfinite, jax.tree.leaves(tree)))
+    def flags(a: Array) -> Array:
+        """On a CPU, a long sum is one kernel, and a long conjunction is a tree of them."""
+        is_long = has_known_shapes(a) and jnp.size(a) > _LONGEST_CONSTANT
+        return jnp.isfinite(jnp.sum(a - a) if is_long else a)
+
+    return every(map(flags, jax.tree.leaves(tree)))
 
 
 def add(*trees: Any) -> Any:

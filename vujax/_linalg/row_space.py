@@ -14,7 +14,7 @@ from jax import Array
 
 from vujax._jax.control import fori_loop, while_loop
 from vujax._jax.pytree import Leaves
-from vujax._linalg.arrays import add
+from vujax._linalg.arrays import add, entry
 
 # A decision is clear if rounding, as the basis magnifies it, stays this far below a row.
 _CLEAR = 16.0
@@ -43,8 +43,7 @@ class RowSpace(NamedTuple):
     basis: Leaves  # orthonormal rows, then zero rows
     pivots: Array  # the number of the row that each came from, with `room` numbers for each source
     sizes: Array  # what was left of that row, or 0
-    dropped: Array  # the most that is left of any other
-    broken: Array  # whether a row is not finite
+    dropped: Array  # the most that is left of any other; infinite if a row is not finite
 
 
 def blank(like: Leaves, capacity: int, point_axes: int = 0) -> RowSpace:
@@ -52,13 +51,13 @@ def blank(like: Leaves, capacity: int, point_axes: int = 0) -> RowSpace:
     points, dtype = like[0].shape[like[0].ndim - point_axes :], like[0].dtype
     basis = [jnp.zeros((capacity, *a.shape), dtype) for a in like]
     numbers, sizes = (jnp.zeros((capacity, *points), kind) for kind in (jnp.int32, dtype))
-    return RowSpace(basis, numbers, sizes, jnp.zeros(points, dtype), jnp.zeros(points, bool))
+    return RowSpace(basis, numbers, sizes, jnp.zeros(points, dtype))
 
 
 class _Pass(NamedTuple):
-    space: RowSpace
+    space: RowSpace  # whose rows past `rank` may be left from an earlier pass
     rank: Array
-    errors: Array  # how much each basis row magnifies the rounding in the rows
+    errors: Array  # how much each basis row magnifies the rounding in the rows, squared
     scales: Leaves  # of each family of each source
 
 
@@ -70,37 +69,38 @@ def _each(values: Array, like: Array) -> Array:
     return values.reshape((1,) * (like.ndim - 1) + values.shape)
 
 
-def reject(basis: Leaves, rows: Array, vector: Leaves, errors: Array) -> tuple[Leaves, Array]:
-    """`vector` without its parts along the first basis rows, and the squared error from those."""
+def _reject(at: _Pass, vector: Leaves, rows: Array) -> tuple[Leaves, Array]:
+    """`vector` without its parts along the first basis rows, and the error from those."""
 
     def one(j: Array, state: tuple[Leaves, Array]) -> tuple[Leaves, Array]:
-        unit = [jax.lax.dynamic_index_in_dim(leaf, j, keepdims=False) for leaf in basis]
-        along = _dots(unit, state[0])
+        unit = [entry(leaf, j) for leaf in at.space.basis]
+        along = jnp.where(j < at.rank, _dots(unit, state[0]), 0)
         rest = [a - _each(along, a) * b for a, b in zip(state[0], unit, strict=True)]
-        return rest, state[1] + (
-            along * jax.lax.dynamic_index_in_dim(errors, j, keepdims=False)
-        ) ** 2
+        return rest, state[1] + along**2 * entry(at.errors, j)
 
-    return fori_loop(0, rows, one, (vector, jnp.zeros_like(errors[0])))
+    return fori_loop(0, rows, one, (vector, jnp.zeros_like(at.errors[0])))
 
 
 def _offer(at: _Pass, vector: Leaves, pivot: Array, bar: Array) -> _Pass:
     """Add a row of size about 1 to the basis, where what is left of it exceeds `bar`."""
     space, rows = at.space, at.rank.max()
-    rest, error = reject(space.basis, rows, vector, at.errors)
+    rest, error = _reject(at, vector, rows)
     shrunk = jnp.any(_dots(rest, rest) < _AGAIN**2 * _dots(vector, vector))
-    rest, _ = reject(space.basis, jnp.where(shrunk, rows, 0), rest, at.errors)
+    rest, _ = _reject(at, rest, jnp.where(shrunk, rows, 0))
     size = jnp.sqrt(_dots(rest, rest))
     taken = (size > bar) & (at.rank < len(space.sizes))
-    unit, slots = [a * _each(1 / size, a) for a in rest], jnp.where(taken, at.rank, -1)
+    inverse, slots = 1 / size, jnp.where(taken, at.rank, -1)
 
     def put(slot: Array, basis: Leaves) -> Leaves:
         def one(whole: Array, part: Array) -> Array:
-            old = jax.lax.dynamic_index_in_dim(whole, slot, keepdims=False)
-            new = jnp.where(_each(slots == slot, old), part, old)
-            return jax.lax.dynamic_update_index_in_dim(whole, new, slot, 0)
+            new = jnp.where(
+                _each(slots == slot, part), part * _each(inverse, part), entry(whole, slot)
+            )
+            return jax.lax.dynamic_update_index_in_dim(
+                whole, new, slot, 0, allow_negative_indices=False
+            )
 
-        return list(map(one, basis, unit))
+        return list(map(one, basis, rest))
 
     # Unless some rows were dependent, all points fill the same slot.
     first = jnp.min(jnp.where(taken, at.rank, len(space.sizes)))
@@ -108,13 +108,12 @@ def _offer(at: _Pass, vector: Leaves, pivot: Array, bar: Array) -> _Pass:
     here = jnp.arange(len(space.sizes), dtype=jnp.int32)[:, None] == slots[None]
     pivots, sizes, errors = jax.tree.map(
         lambda new, old: jnp.where(here, new[None], old),
-        (pivot, size, jnp.sqrt(1 + error) / size),
+        (pivot, size, (1 + error) * inverse**2),
         (space.pivots, space.sizes, at.errors),
     )
-    dropped = jnp.where(
-        taken | (at.rank == len(sizes)), space.dropped, jnp.fmax(space.dropped, size)
-    )
-    space = RowSpace(basis, pivots, sizes, dropped, space.broken | ~jnp.isfinite(size))
+    left = jnp.where(taken | (at.rank == len(sizes)), 0, size)
+    dropped = jnp.maximum(space.dropped, jnp.where(jnp.isfinite(size), left, jnp.inf))
+    space = RowSpace(basis, pivots, sizes, dropped)
     return _Pass(space, at.rank + taken.astype(jnp.int32), errors, at.scales)
 
 
@@ -138,7 +137,7 @@ def _read(at: _Pass, sources: Sequence[Source], number: int, wanted: Array, bar:
             scales[number] = jnp.where(own, scale[None], scales[number])
             # The rows so far were measured against less.
             grown = jnp.where(before > 0, scale / before, 1)
-            at = at._replace(scales=scales, errors=at.errors * grown[None])
+            at = at._replace(scales=scales, errors=at.errors * grown[None] ** 2)
         factor = jnp.where(scale == 0, 0, 1 / scale)
         vector = [jnp.where(_each(place < end, a), a * _each(factor, a), 0) for a in vector]
         pivot = jnp.full_like(place, start + index)
@@ -149,9 +148,10 @@ def _read(at: _Pass, sources: Sequence[Source], number: int, wanted: Array, bar:
 
 
 def row_space(
-    sources: Sequence[Source], empty: RowSpace, threshold: float
-) -> tuple[RowSpace, Array]:
-    """The span, and its dimension. A row is dependent if at most `threshold` of it is left."""
+    sources: Sequence[Source], vector: Leaves, capacity: int, threshold: float
+) -> tuple[RowSpace, Leaves]:
+    """The span, and the part of `vector` in it. Rows count if more than `threshold` is left."""
+    empty = blank(vector, capacity, 1)
     points, dtype = empty.dropped.size, empty.dropped.dtype
     scales = [jnp.zeros((source.families, points), dtype) for source in sources]
     start = _Pass(empty, jnp.zeros(points, jnp.int32), jnp.zeros_like(empty.sizes), scales)
@@ -163,21 +163,19 @@ def row_space(
         at = at._replace(space=at.space._replace(dropped=dropped))
         for number in range(len(sources)):
             at = _read(at, sources, number, wanted, bar)
-        close = is_first & (at.errors.max(0) * (_CLEAR * threshold) > 1) & ~at.space.broken
+        wanted &= at.space.dropped < jnp.inf
+        close = is_first & wanted & ~jnp.all(at.errors * (_CLEAR * threshold) ** 2 <= 1, 0)
         unfinished = ~is_first & wanted & (bar > threshold) & (at.space.dropped > threshold)
         bar = jnp.where(close, _PIVOT, jnp.maximum(_PIVOT * at.space.dropped, threshold))
-
-        def forget(_: Array, at: _Pass) -> _Pass:
-            kept = jax.tree.map(lambda a: jnp.where(_each(close, a), jnp.zeros_like(a), a), at)
-            return kept._replace(scales=at.scales)
-
-        return (
-            fori_loop(0, close.any().astype(jnp.int32), forget, at),
-            close | unfinished,
-            bar,
-            jnp.bool(False),
-        )
+        at = at._replace(rank=jnp.where(close, 0, at.rank))
+        return at, close | unfinished, bar, jnp.bool(False)
 
     first = start, jnp.ones(points, bool), jnp.full(points, threshold, dtype), jnp.bool(True)
-    found = while_loop(lambda state: jnp.any(state[1] & (state[2] > 0)), sweep, first)[0]
-    return found.space, found.rank
+    at = while_loop(lambda state: jnp.any(state[1] & (state[2] > 0)), sweep, first)[0]
+    kept = jnp.arange(capacity, dtype=jnp.int32)[:, None] < at.rank[None]
+
+    def cleared(a: Array) -> Array:
+        return jnp.where(jnp.expand_dims(kept, range(1, a.ndim - 1)), a, 0)
+
+    space = RowSpace(*jax.tree.map(cleared, at.space[:3]), at.space.dropped)
+    return space, jax.tree.map(jnp.subtract, vector, _reject(at, vector, at.rank.max())[0])
