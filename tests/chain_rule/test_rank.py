@@ -28,13 +28,15 @@ def test_a_batch_finds_the_rank_and_the_projection_of_each_point(dtype, gaps):
     rows, offsets = map(np.stack, zip(*traps(np.random.default_rng(0), 300, gaps), strict=True))
     given = [jnp.asarray(a, dtype) for a in (np.zeros((300, 7)), rows, offsets)]
     d, eps = vu.batch_decompose(ZEROS, *given, in_axes=0).check(), np.finfo(dtype).eps
+    u_grads = np.stack([d.u_grad, d.project_u(d.subgradient)], 1)
     for i, (own, offset) in enumerate(zip(rows, offsets, strict=True)):
         normals = own[offset == 0] / np.linalg.norm(own[offset == 0], axis=1, keepdims=True)
         _, values, right = np.linalg.svd(normals)
         v, gradient = right[: np.sum(values > 1e-9)], 1 + offset @ own
         assert d.dim_v[i] == len(v)
         error = 1e3 * eps * np.abs(gradient).max() / values[: len(v)].min(initial=1)
-        np.testing.assert_allclose(d.u_grad[i], gradient - v.T @ (v @ gradient), atol=error)
+        for found in u_grads[i]:
+            np.testing.assert_allclose(found, gradient - v.T @ (v @ gradient), atol=error)
         if i < 30:
             assert vu.decompose(ZEROS, *(a[i] for a in given)).dim_v == len(v)
 

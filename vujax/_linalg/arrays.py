@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vujax._jax.one_kernel import LARGE
 from vujax._jax.pytree import Leaves, has_known_shapes
 
 DENSE_LIMIT = 2**27
@@ -57,8 +58,8 @@ def every(flags: Iterable[Any]) -> Array:
 
 def all_finite(tree: Any) -> Array:
     def flags(a: Array) -> Array:
-        """On a CPU, a long sum is one kernel, and a long conjunction is a tree of them."""
-        is_long = has_known_shapes(a) and jnp.size(a) > _LONGEST_CONSTANT
+        """On a CPU, a long sum is one library call, and a long conjunction is many kernels."""
+        is_long = has_known_shapes(a) and jnp.size(a) >= LARGE
         return jnp.isfinite(jnp.sum(a - a) if is_long else a)
 
     return every(map(flags, jax.tree.leaves(tree)))

@@ -69,24 +69,26 @@ def _each(values: Array, like: Array) -> Array:
     return values.reshape((1,) * (like.ndim - 1) + values.shape)
 
 
-def _reject(at: _Pass, vector: Leaves, rows: Array) -> tuple[Leaves, Array]:
-    """`vector` without its parts along the first basis rows, and the error from those."""
+def _reject(at: _Pass, vector: Leaves, rows: Array) -> tuple[Leaves, Array, Array]:
+    """`vector` without its parts along the first basis rows, their squared length, their error."""
 
-    def one(j: Array, state: tuple[Leaves, Array]) -> tuple[Leaves, Array]:
-        unit = [entry(leaf, j) for leaf in at.space.basis]
-        along = jnp.where(j < at.rank, _dots(unit, state[0]), 0)
-        rest = [a - _each(along, a) * b for a, b in zip(state[0], unit, strict=True)]
-        return rest, state[1] + along**2 * entry(at.errors, j)
+    def one(j: Array, state: tuple[Leaves, Array, Array]) -> tuple[Leaves, Array, Array]:
+        (rest, removed, error), unit = state, [entry(leaf, j) for leaf in at.space.basis]
+        along = jnp.where(j < at.rank, _dots(unit, rest), 0)
+        rest = [a - _each(along, a) * b for a, b in zip(rest, unit, strict=True)]
+        return rest, removed + along**2, error + along**2 * entry(at.errors, j)
 
-    return fori_loop(0, rows, one, (vector, jnp.zeros_like(at.errors[0])))
+    zero = jnp.zeros_like(at.errors[0])
+    return fori_loop(0, rows, one, (vector, zero, zero))
 
 
 def _offer(at: _Pass, vector: Leaves, pivot: Array, bar: Array) -> _Pass:
     """Add a row of size about 1 to the basis, where what is left of it exceeds `bar`."""
     space, rows = at.space, at.rank.max()
-    rest, error = _reject(at, vector, rows)
-    shrunk = jnp.any(_dots(rest, rest) < _AGAIN**2 * _dots(vector, vector))
-    rest, _ = _reject(at, rest, jnp.where(shrunk, rows, 0))
+    rest, removed, error = _reject(at, vector, rows)
+    left = _dots(rest, rest)
+    shrunk = jnp.any(left < _AGAIN**2 * (left + removed))
+    rest, _, _ = _reject(at, rest, jnp.where(shrunk, rows, 0))
     size = jnp.sqrt(_dots(rest, rest))
     taken = (size > bar) & (at.rank < len(space.sizes))
     inverse, slots = 1 / size, jnp.where(taken, at.rank, -1)
@@ -111,8 +113,8 @@ def _offer(at: _Pass, vector: Leaves, pivot: Array, bar: Array) -> _Pass:
         (pivot, size, (1 + error) * inverse**2),
         (space.pivots, space.sizes, at.errors),
     )
-    left = jnp.where(taken | (at.rank == len(sizes)), 0, size)
-    dropped = jnp.maximum(space.dropped, jnp.where(jnp.isfinite(size), left, jnp.inf))
+    lost = jnp.where(taken | (at.rank == len(sizes)), 0, size)
+    dropped = jnp.maximum(space.dropped, jnp.where(jnp.isfinite(size), lost, jnp.inf))
     space = RowSpace(basis, pivots, sizes, dropped)
     return _Pass(space, at.rank + taken.astype(jnp.int32), errors, at.scales)
 
