@@ -168,3 +168,11 @@ def test_operands_that_are_shared_unused_empty_or_wide_pass_through_two_vmaps():
     found, marked = run(twice(in_turn(function)), *args)
     assert marked
     chex.assert_trees_all_equal(found, twice(function)(*args))
+
+
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")
+def test_a_float64_array_may_be_used_while_x64_is_off():
+    wide = jnp.array([1.0, 2.0, 3.0], jnp.float64)
+    with jax.enable_x64(False):
+        found, _ = run(jax.vmap(in_turn(lambda x: x * wide)), jnp.ones((2, 3)))
+    np.testing.assert_array_equal(found, [[1, 2, 3]] * 2)

@@ -41,9 +41,20 @@ _PLAIN = {
 }
 
 
+def _unsigned(dtype: Any) -> Any:
+    return jnp.dtype(f"uint{8 * dtype.itemsize}")
+
+
+def _word() -> Any:
+    return _unsigned(jnp.result_type(float))
+
+
 def _is_tiny(aval: Any) -> bool:
-    is_array = isinstance(aval, jax.core.ShapedArray) and not jax.export.is_symbolic_dim(aval.size)
-    return is_array and aval.dtype.name in _DTYPES and aval.size < LARGE
+    if not isinstance(aval, jax.core.ShapedArray) or jax.export.is_symbolic_dim(aval.size):
+        return False
+    # An array from a time when `jax_enable_x64` was on would not fit in a word.
+    is_usual = aval.dtype.name in _DTYPES and aval.dtype.itemsize <= _word().itemsize
+    return is_usual and aval.size < LARGE
 
 
 def _has_tiny_arrays(eqn: Any) -> bool:
@@ -77,17 +88,13 @@ def _spelling(spell: Speller) -> Rewrite:
     return rewrite
 
 
-def _unsigned(dtype: Any) -> Any:
-    return jnp.dtype(f"uint{8 * dtype.itemsize}")
-
-
-def _to_words(word: Any, arrays: Sequence) -> list[Array]:
+def _to_words(arrays: Sequence) -> list[Array]:
     """The bits of each entry in a word of its own."""
 
     def bits(a: Array) -> Array:
         return a if a.dtype == bool else jax.lax.bitcast_convert_type(a, _unsigned(a.dtype))
 
-    return [bits(jnp.asarray(a)).astype(word).ravel() for a in arrays]
+    return [bits(jnp.asarray(a)).astype(_word()).ravel() for a in arrays]
 
 
 def _from_words(words: Array, like: Sequence) -> list[Array]:
@@ -110,18 +117,16 @@ def _is_mostly_launches(program: ClosedJaxpr) -> bool:
 
 
 def _marked(plain: ClosedJaxpr) -> Callable[..., list[Array]]:
-    word = _unsigned(jnp.result_type(float))
-
     @jax.jit
     def kernel(words: Array) -> Array:
         outputs = jaxpr_as_fun(plain)(*_from_words(words, plain.in_avals))
-        return jnp.concatenate(_to_words(word, outputs))
+        return jnp.concatenate(_to_words(outputs))
 
     @jax.custom_batching.sequential_vmap
     def marked(*inputs: Array) -> Array:
         return set_xla_metadata(kernel(jnp.concatenate(inputs)), **_MARK)
 
-    return lambda *inputs: _from_words(marked(*_to_words(word, inputs)), plain.out_avals)
+    return lambda *inputs: _from_words(marked(*_to_words(inputs)), plain.out_avals)
 
 
 def as_kernel(spell: Speller, program: ClosedJaxpr) -> Callable[..., list[Array]] | None:
