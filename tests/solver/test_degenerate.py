@@ -192,3 +192,13 @@ def test_an_objective_that_leads_away_from_the_constraints_is_not_infeasible():
         )
         # Full thrust for 20 s, and full brakes for 10 s.
         np.testing.assert_allclose(vu.minimize(f, start).check().value, 30, rtol=1e-2)
+
+
+def test_a_variable_that_acts_only_through_one_on_its_bound():
+    """Its curvature is a millionth of their coupling, which makes the Hessian indefinite."""
+    f = vu.smooth(lambda x: x[0] * (2 + jnp.cos(x[1])) + (x[2] - 10) ** 2)
+    f += vu.InBox(np.array([1e-6, -np.inf, -np.inf]), None)
+    for angle in 0.3, 1.0, 2.0:
+        s = vu.minimize(f, np.array([1, angle, 1])).check()
+        np.testing.assert_allclose(s.x, [1e-6, np.pi, 10], rtol=1e-9)
+        assert s.steps < 20

@@ -4,6 +4,7 @@ h is kept whole, and B is the Hessian of the Lagrangian. d counts in the lengths
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -148,26 +149,38 @@ class Model:
         """If B is indefinite, add curvature across the kinks, then flip what is still negative.
 
         The first leaves the step along the manifold as it is, and near a minimiser it suffices.
+        The second drops the coupling of U and V, which would pass for curvature on U once flipped.
         """
         operators, eps, x = self.operators, self.problem.eps, self.point.x
         assert isinstance(operators, Dense)
         hessian, size = operators.hessian, largest(operators.hessian)
+        margin = (self.damping / 2 + self.problem.rounding * size) * jnp.eye(len(x), dtype=x.dtype)
+
+        def unless_definite(matrix: Array, mend: Callable[[], Array]) -> tuple[Array, Array]:
+            fails = ~factorize(matrix + margin)(x).definite
+            return cond(
+                batch_max(fails), lambda: jnp.where(fails, mend(), matrix), lambda: matrix
+            ), fails
 
         def mended() -> Array:
             stiffness = jnp.maximum(self.stiffness, _OVER_DAMPING * self.damping)
             steps = square_over(self.row_norms, stiffness)
             dual = functools.partial(merit.dual, self.problem.blocks, self.penalties, steps=steps)
             shifted = self.point.y + steps * self.memory.multipliers
-            _, slope = linearized(lambda w: dual(w)[0], shifted)
+            across = operators.across(linearized(lambda w: dual(w)[0], shifted)[1])
             # More would leave too few digits of B in the eigenvalues.
-            share = jnp.minimum(_BORROWED, eps ** (-1 / 3) * size / stiffness)
-            values, vectors = jnp.linalg.eigh(hessian + share * operators.across(slope))
-            return jnp.where(definite, hessian, (vectors * abs(values)[None]) @ vectors.T)
+            most = eps ** (-1 / 3) * size / stiffness
+            raised = hessian + jnp.minimum(_BORROWED, most) * across
 
-        margin = self.damping / 2 + self.problem.rounding * size
-        definite = factorize(hessian + margin * jnp.eye(len(x), dtype=x.dtype))(x).definite
-        convex = cond(batch_max(~definite), mended, lambda: hessian)
-        return operators._replace(hessian=convex), ~definite
+            def flipped() -> Array:
+                vectors = jnp.linalg.eigh(hessian + most * across)[1]
+                values = jnp.sum(vectors * (raised @ vectors), 0)
+                return (vectors * abs(values)[None]) @ vectors.T
+
+            return unless_definite(raised, flipped)[0]
+
+        convex, is_mended = unless_definite(hessian, mended)
+        return operators._replace(hessian=convex), is_mended
 
     def first_multipliers(self) -> Array:
         """Those of dependent constraints can drift far and cancel, and then only make B indefinite.
