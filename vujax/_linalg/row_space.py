@@ -179,5 +179,6 @@ def row_space(
     def cleared(a: Array) -> Array:
         return jnp.where(jnp.expand_dims(kept, range(1, a.ndim - 1)), a, 0)
 
-    space = RowSpace(*jax.tree.map(cleared, at.space[:3]), at.space.dropped)
+    basis, pivots, sizes = jax.tree.map(cleared, at.space[:3])
+    space = RowSpace(basis, pivots, sizes, at.space.dropped)
     return space, jax.tree.map(jnp.subtract, vector, _reject(at, vector, at.rank.max())[0])
