@@ -99,6 +99,15 @@ def test_a_minimiser_at_the_origin_where_the_slope_is_nan(dtype):
         np.testing.assert_allclose(vu.minimize(f, dtype(start)).check().x, 0, atol=1e-15)
 
 
+def test_a_minimiser_at_the_origin_of_polar_coordinates():
+    """The angle's second derivative divides by r⁴, which underflows long before f does."""
+    f = vu.smooth(lambda z: z @ z * (2 + jnp.cos(3 * jnp.arctan2(z[1], z[0]))))
+    for start in np.random.default_rng(0).normal(size=(5, 2)):
+        s = vu.minimize(f, start).check()
+        np.testing.assert_allclose(s.x, 0, atol=1e-15)
+        assert s.steps < 30
+
+
 def test_a_soft_maximum_that_falls_without_bound_is_no_minimum():
     """Far out it is a maximum, to rounding. HiGHS says whether that has a least value."""
     f = vu.smooth(lambda x, a: jax.nn.logsumexp(a @ x + 1))

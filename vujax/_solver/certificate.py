@@ -121,7 +121,9 @@ def _trusts_curvature(at: Examined) -> Array:
 
 def _has_vanished(at: Examined) -> Array:
     """Whether x, f and its slope underflow together, as beside an origin where the slope is NaN."""
-    small = (jnp.finfo(at.value.dtype).tiny / at.problem.eps) ** 0.5
+    # A second derivative holds fourth powers, but in float32 those underflow in ordinary units.
+    power = 4 if at.value.dtype == jnp.float64 else 2
+    small = (jnp.finfo(at.value.dtype).tiny / at.problem.eps) ** (1 / power)
     sizes = at.point.x, at.residual / at.scales.lengths, at.value / small
     return jnp.any(at.point.x != 0) & (largest(sizes) <= small)
 
