@@ -52,6 +52,7 @@ def _batch(name, precision, quick):
             errors = np.abs(np.asarray(found) - projected).max(1)[usable]
             assert np.quantile(errors, 1 if precision == "float64" else 0.9) <= accuracy["atol"]
     note = f"`vmap(u_grad)`: {by_vmap.warm / peer.warm:.2g} × the time"
+    note += f", first call {by_vmap.first:.1f} s"
     note += f"; {1 - agree.mean():.1%} rounded off a kink" * (not agree.all())
     return compare(f"`{name}`, {precision}", ours, "plain gradient", peer, cost=True, note=note)
 

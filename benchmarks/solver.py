@@ -56,7 +56,7 @@ def _batch(name, count):
     f, solve = declare(problem), peers.slsqp(problem)
     starts = problem.x0 + np.random.default_rng(0).normal(size=(count, len(problem.x0)))
     batch = jax.jit(jax.vmap(lambda x: vu.minimize(f, x)))
-    ours, peer = race(lambda: batch(starts), lambda: np.array(list(map(solve, starts))), rounds=2)
+    ours, peer = race(lambda: batch(starts), lambda: np.array(list(map(solve, starts))))
     assert np.all(ours.result.check().value <= jax.vmap(f)(peer.result) + 1e-11)
     return compare(f"{count:,} starts of `{name}`, one batch", ours, "SLSQP loop", peer)
 
@@ -67,7 +67,7 @@ def _hard_batch(name, count):
     f, solve = declare(problem), peers.slsqp(problem)
     starts = problem.x0 + np.random.default_rng(0).normal(size=(count, len(problem.x0)))
     batch = jax.jit(jax.vmap(lambda x: vu.minimize(f, x)))
-    ours, peer = race(lambda: batch(starts), lambda: np.array(list(map(solve, starts))), rounds=1)
+    ours, peer = race(lambda: batch(starts), lambda: np.array(list(map(solve, starts))))
     values = np.stack([ours.result.value, jax.vmap(f)(peer.result)])
     reached = np.abs(values - problem.f_star) <= _SAME * max(1, abs(problem.f_star))
     both = reached.all(0)
