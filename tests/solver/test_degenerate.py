@@ -194,6 +194,21 @@ def test_an_objective_that_leads_away_from_the_constraints_is_not_infeasible():
         np.testing.assert_allclose(vu.minimize(f, start).check().value, 30, rtol=1e-2)
 
 
+def test_a_root_beyond_a_minimum_of_the_violation_is_not_infeasible():
+    """The cubic is −16 at its local maximum, x = 1, and its only root is 5."""
+    f = vu.compose(vu.EqualsZero(), lambda x: x * (x - 3) ** 2 - 20)
+    for start in 0.7, 1.0, 1.3, 1.6:
+        np.testing.assert_allclose(vu.minimize(f, np.array([start])).check().x, 5, rtol=1e-9)
+
+
+def test_a_try_from_further_out_that_overflows_leaves_the_verdict():
+    f = vu.smooth(lambda x: jnp.cosh(x).sum()) + vu.compose(vu.InBox(None, 0), lambda x: x @ x + 1)
+    for start in range(4, 10):
+        s = vu.minimize(f, np.array([start, 1], np.float32))
+        assert s.status == Status.INFEASIBLE
+        np.testing.assert_allclose(s.violation, 1, rtol=0.02)
+
+
 def test_a_variable_that_acts_only_through_one_on_its_bound():
     """Its curvature is a millionth of their coupling, which makes the Hessian indefinite."""
     f = vu.smooth(lambda x: x[0] * (2 + jnp.cos(x[1])) + (x[2] - 10) ** 2)

@@ -13,17 +13,19 @@ from vujax._solver.state import Memory
 _CLOSER = 10
 # A step aside, as a share of x. It is long enough to show a slope of high order.
 _ASIDE = 0.1
+# A step to the next order of magnitude, past what traps the steps at the start's own.
+_FAR_ASIDE = 10.0
 
 
-def way_aside(x: Array) -> Array:
+def way_aside(x: Array, length: float = _ASIDE) -> Array:
     """A step in general position, away from zero."""
     (shares,) = probe([x], signed=False)
-    return _ASIDE * shares * jnp.where(x == 0, 1, x)
+    return length * shares * jnp.where(x == 0, 1, x)
 
 
-def _aside(problem: Problem, x: Array, multipliers: Array) -> Array:
+def _aside(problem: Problem, x: Array, multipliers: Array, length: float = _ASIDE) -> Array:
     """A point beside x, within the constraints on x itself."""
-    way = way_aside(x)
+    way = way_aside(x, length)
     ahead = problem.into_sets(x + way)
     new = problem.into_sets(jnp.where(ahead == x, x - way, ahead))
     return jnp.where(problem.visit(new, multipliers)[2], new, x)
@@ -80,7 +82,11 @@ def go_on(
         traps=memory.traps + 1,
         best=best._replace(x=found.x, multipliers=memory.multipliers),
     )
-    # Or the objective led there. So begin once more, and meet the constraints first.
+    # Or the objective led there. So begin once more, and meet the constraints first. The last time,
+    # begin further out, since near zero a product of variables has no slope.
+    if problem.blocks.constrained:
+        further = _aside(problem, origin, through.multipliers, _FAR_ASIDE)
+        origin = jnp.where(memory.traps > 1, further, origin)
     anew = Memory.blank(problem)._replace(
         x=origin,
         multipliers=through.multipliers,

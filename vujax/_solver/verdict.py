@@ -16,7 +16,7 @@ from vujax._solver.state import Phase, State
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
 # The ways out of a minimum of the violation that `go_on` has.
-_RETRIES = 2
+_RETRIES = 3
 
 
 def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
@@ -81,7 +81,8 @@ def conclude(
     goes_on = (status == Status.MAX_STEPS) & (state.steps < max_steps)
     is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)
     falls_back = ~goes_on & (status != Status.OK) & seen_feasible & is_worse & jnp.any(x != best.x)
-    gives_up = hopeless & (status == Status.STALLED) & ~(at_rest & found.feasible)
+    is_lost = (status == Status.STALLED) | (state.status == Status.NONFINITE)
+    gives_up = hopeless & is_lost & ~(at_rest & found.feasible)
     status, falls_back = jnp.where(gives_up, Status.INFEASIBLE, status), falls_back | gives_up
 
     turned = memory._replace(branches=branches)
