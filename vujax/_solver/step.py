@@ -114,12 +114,13 @@ def step(
     history = history.at[state.steps].set(jnp.stack([value, residual])) if len(history) else history
 
     escaping, new = jnp.any(memory.escape != 0), select(stop.unbounded | stop.runs, point, new)
+    damping = jnp.where(escaping, 0, damping)
     fell = found.accepted & (found.step.predicted > 4 * model.noise) & ~found.step.blocked
     memory = memory._replace(
         x=new.x,
         multipliers=multipliers,
         penalties=model.limits.next(found.penalties, multipliers),
-        damping=jnp.where(stop.restores, problem.eps**-0.5, jnp.where(escaping, 0, damping)),
+        damping=jnp.where(stop.restores, stopping.restoring_damping(problem.eps), damping),
         last_step=moved,
         sizes=model.sizes,
         first_work=model.first_work,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._linalg.arrays import count, largest
+from vujax._solver import merit
 from vujax._solver.acceptance import Search, Step
 from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
@@ -52,6 +53,19 @@ def _worth(model: Model, step: Step, fall: Array, tol: Array | float) -> tuple[A
     return negligible, step.foreseen & (in_small | in_valley)
 
 
+def restoring_damping(eps: float) -> float:
+    """It leaves a step too short to follow f, but long enough to show above the rounding in x."""
+    return eps**-0.5
+
+
+def _restores_in_vain(model: Model, step: Step) -> Array:
+    """Whether this was a restoring step, and the violation has hardly shrunk."""
+    problem = model.problem
+    left = merit.kinked(problem.blocks, step.point.y, model.penalties).penalty
+    is_restoring = model.memory.damping == restoring_damping(problem.eps)
+    return is_restoring & ~(left < _SHRINKING * model.kinked.penalty)
+
+
 def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
     problem, x, step = model.problem, model.point.x, found.step
     lengths, work, typical = model.scales
@@ -84,6 +98,8 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     restores = is_far & ~is_shown & is_negative & problem.blocks.constrained
     restores &= largest(x) < _OVERSHOOT * far
     runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
+    if problem.blocks.constrained:
+        runs |= restores & (best.value == jnp.inf) & _restores_in_vain(model, step)
     falls_far = is_shown & runs & falls & (best.value < 0)
     unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
     return Stop(futile_steps, rests | step.blocked, runs, unbounded, restores)
