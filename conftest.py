@@ -19,8 +19,10 @@ jax.config.update("jax_enable_x64", True)
 # The tests spend nearly all their time tracing and compiling.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} {flags}"
 
 
 @pytest.fixture(autouse=True)
