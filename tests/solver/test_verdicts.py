@@ -144,17 +144,31 @@ def test_a_wild_early_step_is_forgotten():
     np.testing.assert_allclose(s.x, np.cbrt(165) * np.array([1, 2]), rtol=1e-8)
 
 
-def test_linear_programs_in_any_units_agree_with_highs():
+def linear_programs(count, orders, dtype):
+    """Our solution in random units, that of HiGHS in plain ones, and the unit of f."""
     f = vu.smooth(lambda x, c, *_: c @ x) + vu.InBox(0, None)
     f += vu.compose(vu.InBox(None, 0), lambda x, _, a, b: a @ x - b)
-    verdicts = {0: Status.OK, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
-    rng, seen = np.random.default_rng(0), set()
-    for _ in range(60):
+    rng = np.random.default_rng(0)
+    for _ in range(count):
         c, a, b = rng.normal(size=6), rng.normal(size=(8, 6)), rng.normal(size=8) + 0.5
         a *= rng.random(a.shape) < 0.7
         reference = scipy.optimize.linprog(c, a, b, options={"presolve": False})
-        units, rows, scale = (10 ** rng.uniform(-6, 6, n) for n in (6, 8, ()))
-        s = vu.minimize(f, np.zeros(6), scale * c * units, rows[:, None] * a * units, rows * b)
+        units, rows, scale = (10 ** rng.uniform(-orders, orders, n) for n in (6, 8, ()))
+        given = np.zeros(6), scale * c * units, rows[:, None] * a * units, rows * b
+        yield vu.minimize(f, *(part.astype(dtype) for part in given)), reference, scale
+
+
+def test_infeasible_linear_programs_are_not_unbounded_in_float32():
+    """Far along the objective, rounding is larger than the violation."""
+    programs = linear_programs(400, 3, np.float32)
+    statuses = [int(s.status) for s, reference, _ in programs if reference.status == 2]
+    assert set(statuses) <= {Status.INFEASIBLE, Status.STALLED}
+    assert statuses.count(Status.INFEASIBLE) >= 0.98 * len(statuses) > 100
+
+
+def test_linear_programs_in_any_units_agree_with_highs():
+    verdicts, seen = {0: Status.OK, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}, set()
+    for s, reference, scale in linear_programs(60, 6, np.float64):
         assert s.status == verdicts[reference.status]
         if s.status == Status.OK:
             np.testing.assert_allclose(s.value / scale, reference.fun, rtol=1e-8, atol=1e-10)

@@ -93,6 +93,7 @@ def go_on(
         has_unit=memory.has_unit,
         favoured=memory.favoured | problem.blocks.is_constraint,
         traps=through.traps,
+        unmet=memory.unmet,
         best=through.best,
         branches=memory.branches,
     )

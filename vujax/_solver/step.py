@@ -39,9 +39,10 @@ def _best(model: Model, near: Array) -> tuple[Feasible, Array]:
     # Tolerances grow with x, and must not swallow a violation that is still there.
     distances, unmet = model.kinked.distances, model.memory.unmet
     mended = distances + model.rounding.y <= unmet / 2
-    unmet = jnp.where(
-        distances > blocks.map(blocks.magnitude, near), distances, jnp.where(mended, 0, unmet)
-    )
+    # Nor may a wild step out of a trap make a return to the trap's violation look like a gain.
+    least = jnp.where((model.memory.traps > 0) & (unmet > 0), unmet, jnp.inf)
+    violated = distances > blocks.map(blocks.magnitude, near)
+    unmet = jnp.where(violated, jnp.minimum(distances, least), jnp.where(mended, 0, unmet))
     feasible &= (best.value < jnp.inf) | jnp.all(unmet == 0)
     first = select(best.value < jnp.inf, (best.first_value, best.first_noise), (value, model.noise))
     here = Feasible(point.x, value, model.memory.multipliers, near, *first)
