@@ -81,3 +81,15 @@ def test_linear_programs_of_many_rows_get_the_verdict_of_highs():
         assert vu.Status(int(s.status)).name == verdict
         assert peer.status == {"OK": 0, "INFEASIBLE": 2, "UNBOUNDED": 3}[verdict]
         assert verdict != "OK" or np.isclose(s.value, peer.fun, rtol=1e-8)
+
+
+def test_a_fit_with_hundreds_of_coupled_kinks_past_600_variables():
+    """Least absolute deviations, around a minimiser that is planted with its multipliers."""
+    rng = np.random.default_rng(0)
+    matrix, best = rng.normal(size=(1000, 640)), rng.normal(size=640)
+    misfit = rng.normal(size=1000) * (np.arange(1000) >= 640)
+    slopes = np.where(misfit == 0, rng.uniform(-0.9, 0.9, 1000), np.sign(misfit))
+    matrix -= np.outer(slopes, slopes @ matrix) / (slopes @ slopes)
+    f = vu.compose(vu.L1Norm(), lambda x, a, b: a @ x - b)
+    s = vu.minimize(f, np.zeros(640), matrix, matrix @ best - misfit, max_steps=3).check()
+    np.testing.assert_allclose(s.x, best, atol=1e-7)

@@ -21,15 +21,13 @@ from vujax._linalg.spelled_out import spelled_out
 from vujax._solver.certificate import Certificate
 from vujax._solver.closure import close
 from vujax._solver.derivative import implicit
+from vujax._solver.method import FEWEST_SPARSE, choose
 from vujax._solver.problem import Frozen, Problem
 from vujax._solver.solution import History, Solution
 from vujax._solver.state import Memory, Phase, State, start
 from vujax._solver.step import step
 from vujax._solver.verdict import conclude
 from vujax._subproblem.sparse import Structure
-
-# With fewer variables, a dense factorisation takes less than a millisecond.
-_FEWEST_SPARSE = 200
 
 
 def _solve(
@@ -82,8 +80,8 @@ def _minimize(
         (closed.inputs, join(layout.flatten(x0)), packed, tol)
     )
     method: bool | Structure | None = matrix_free
-    if matrix_free is None and layout.size >= _FEWEST_SPARSE and has_known_shapes(inputs):
-        method = build(closed.inputs, x).sparsity(x)
+    if matrix_free is None and layout.size >= FEWEST_SPARSE and has_known_shapes(inputs):
+        method = choose(build(closed.inputs, x), x)
     problem = build(inputs, x)
     tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
 
@@ -144,7 +142,8 @@ def minimize(
             last step usually takes it much further.
         max_steps: The most steps to take.
         matrix_free: Whether to use only products with the Jacobian and the Hessian, in memory
-            linear in x. By default that is done past 600 variables, unless both are sparse.
+            linear in x. By default that is done past 600 variables, or past 2,048 with many
+            coupled kinks, unless both are sparse.
         history: Whether to record the value and the stationarity at each step.
         progress: Whether to print a line at each step.
 

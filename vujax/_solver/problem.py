@@ -15,7 +15,6 @@ from vujax._function.taps import Tap
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
 from vujax._jax.pytree import Leaves, PyTree
-from vujax._jax.sparsity import Pattern, patterns
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
 from vujax._solver.closure import Bound, Closed
@@ -136,26 +135,6 @@ class Problem:
         """Φ(x) with the Lagrangian's gradient, and the smooth term's gradient."""
         point, pull = self._pullback(x)
         return (point.y, pull(1, multipliers)), pull(1, jnp.zeros_like(multipliers))
-
-    def sparsity(self, x: Array) -> Structure | None:
-        """The patterns, if they are worth using."""
-        blocks = self.blocks
-        # A spectral function or a simplex on x itself is best served by its prox.
-        if blocks.is_direct and not all(h.is_entrywise for h in blocks.outers):
-            return None
-        # Constraints make B indefinite and their multipliers degenerate. A dense matrix mends that.
-        if self.dense and blocks.constrains_phi:
-            return None
-        y = self.evaluate(x).y
-
-        def coupling() -> Pattern:
-            return patterns(lambda w: jax.jvp(lambda z: blocks.dual(z, y)[0], (y,), (w,))[1], y)[0]
-
-        try:
-            found = patterns(lambda d: linearize(lambda z: self.first_order(z, y), x)[0](d), x)
-            return Structure.of(found[0], found[1], coupling)
-        except NO_DERIVATIVE:
-            return None
 
     def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
         """`extent` is the size of each variable, which only a secant estimate needs."""

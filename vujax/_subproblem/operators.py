@@ -26,8 +26,8 @@ _SWEEPS = 6
 DIAGONAL_UNITS = 8
 
 
-def prefers_dense(variables: int, outputs: int) -> bool:
-    return variables <= _DENSE_VARIABLES and variables * outputs <= _DENSE_JACOBIAN
+def prefers_dense(variables: int, outputs: int, most: int = _DENSE_VARIABLES) -> bool:
+    return variables <= most and variables * outputs <= _DENSE_JACOBIAN
 
 
 class Dense(NamedTuple):

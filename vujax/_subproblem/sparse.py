@@ -24,13 +24,13 @@ from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._subproblem.operators import DIAGONAL_UNITS, Linear, Solver
 
 # Each row or variable that touches too many others costs a product, and an iteration of each solve.
-_MOST_WIDE = 16
+MOST_WIDE = 16
 # A band of more than this share of the variables saves little over a dense factorisation.
 _WIDEST_BAND = 1 / 8
 # A factorisation that fails is tried again with a shift that is this many times larger.
 _SHIFT_GROWTH = 30.0
 # Conjugate gradients that need more than this beside a factor are stuck on a singular matrix.
-_MAX_STEPS = 8 * _MOST_WIDE
+_MAX_STEPS = 8 * MOST_WIDE
 
 
 class Structure:
@@ -68,13 +68,11 @@ class Structure:
         cls, jacobian: Pattern, hessian: Pattern, coupling: Callable[[], Pattern]
     ) -> Self | None:
         """None unless the problem is sparse, with a band that fits in memory."""
-        if is_wide(jacobian).sum() + is_wide(hessian).sum() > _MOST_WIDE:
+        if is_wide(jacobian).sum() + is_wide(hessian).sum() > MOST_WIDE:
             return None
         found = cls(jacobian, hessian, coupling())
         size, width = found.band.size, found.band.width
-        if found.hubs.sum() > _MOST_WIDE or width > min(
-            _WIDEST_BAND * size, DENSE_LIMIT / 4 / size
-        ):
+        if found.hubs.sum() > MOST_WIDE or width > min(_WIDEST_BAND * size, DENSE_LIMIT / 4 / size):
             return None
         colours = found.band.colours()
         found.colours = np.where(found.hubs, colours.max() + np.cumsum(found.hubs), colours)
