@@ -61,10 +61,10 @@ def minimize_model(
         decrease = before - after - it.d @ (centre.gradient + operators.curve(it.d) / 2)
         gap = after - at_kink - it.multipliers @ (reached - on_kink)
         if blocks.constrained:
-            # A long step on the objective must not hide that the constraints cannot be met.
-            seeking = (model.memory.best.value == jnp.inf) & (terms.penalty[0] > model.noise)
+            # A long step on the objective must not hide a violation that stays, or grows with x.
+            violated = terms.penalty[0] > model.noise
             stake = (1 - merit.REACHED) * terms.penalty[0]
-            decrease = jnp.where(seeking, jnp.minimum(decrease, stake), decrease)
+            decrease = jnp.where(violated, jnp.minimum(decrease, stake), decrease)
         return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
 
     if model.descends:
@@ -92,7 +92,8 @@ def _with_many_kinks(
     if isinstance(operators := subproblem.operators, Sparse):
         convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
         last_resort = FEW_CHANGES  # among thousands of kinks, more would change nothing
-    interior = Interior(convex, conic, start.damping, Guesses(model.last_length, *forces))
+    guesses = Guesses(model.last_length, model.is_f, *forces)
+    interior = Interior(convex, conic, start.damping, guesses)
 
     def attempt(second: Array, it: Iterate) -> Iterate:
         path = interior.follow((second == 1) & ~it.finished)
@@ -105,8 +106,12 @@ def _with_many_kinks(
             finished=path.arrived & ~lands,
         )
         patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, FEW_CHANGES))
-        patience = jnp.where(lands, FEW_CHANGES, patience)
+        # The last digits, which a whole path may lack, matter only once x is feasible.
+        is_whole, is_early = path.imbalance <= eps**0.5, model.memory.best.value == jnp.inf
+        patience = jnp.where(
+            lands | (is_whole & is_early & blocks.constrained), FEW_CHANGES, patience
+        )
         found = solve(subproblem, select(path.imbalance < 1, end, it), accuracy, turns, patience)
-        return select(found.finished | (path.imbalance > eps**0.5), found, end)
+        return select(found.finished | ~is_whole, found, end)
 
     return fori_loop(0, 2, attempt, start)

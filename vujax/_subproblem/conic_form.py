@@ -80,7 +80,7 @@ class Conic(NamedTuple):
     cones: list[type[Cone]]
     pieces: Callable[[Array], Leaves]  # for each cone, from Φ
     inside: Array  # Φ, projected on the constraints
-    holds: Array  # the penalties of the constraints on a Φ, and zero elsewhere
+    holds: Array  # the penalties of the constraints, and zero elsewhere
 
     @classmethod
     def of(cls, blocks: Blocks, forms: list[Form], penalties: Array, inside: Array) -> Self:
@@ -88,5 +88,5 @@ class Conic(NamedTuple):
             parts = zip(forms, blocks.split(y), blocks.split(penalties), strict=True)
             return [form.pieces(part, penalty) for form, part, penalty in parts]
 
-        holds = jnp.where(blocks.is_constraint & ~blocks.is_on_x, penalties, 0)
+        holds = jnp.where(blocks.is_constraint, penalties, 0)
         return cls([form.cone for form in forms], pieces, inside, holds)

@@ -13,7 +13,7 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import Leaves, select
 from vujax._jax.varying import linearized, vary_like
-from vujax._linalg.arrays import add, all_finite, dot, epsilon, largest
+from vujax._linalg.arrays import add, all_finite, dot, epsilon, join, largest
 from vujax._subproblem.cones import Cone, Pair
 from vujax._subproblem.conic_form import Conic
 from vujax._subproblem.newton import Subproblem
@@ -30,6 +30,7 @@ _WELL_BELOW = 1 / 256  # the bound on rounding adds up thousands of errors, whic
 
 class Guesses(NamedTuple):
     length: Array  # of the step
+    undamped: Array  # whether it may run on until kinks stop it
     force: Array  # on one variable
     greatest_force: Array
 
@@ -64,6 +65,7 @@ class Interior:
         self.eps = epsilon(damping.dtype)
         # An equation would be infinitely stiff, and round all else out of Newton's matrix. So it
         # gives way as its multiplier changes, which the next turn mends: a proximal method.
+        # So does a bound, since a variable that two of them fix would leave the path no interior.
         stiffest = jnp.maximum(
             guesses.greatest_force / self.eps**0.5, conic.holds * problem.row_norms
         )
@@ -72,9 +74,10 @@ class Interior:
 
     def follow(self, wanted: Array) -> Path:
         """At first, a kink is smoothed over the distance that a step may move it."""
-        conic, (length, force, _) = self.conic, self.guesses
-        parts = zip(conic.cones, self.values, conic.pieces(conic.inside), self.sizes, strict=True)
-        blur = _AMPLE * length * force
+        conic, guesses, insides = self.conic, self.guesses, self.conic.pieces(self.conic.inside)
+        length = jnp.where(guesses.undamped, self._way_to_kinks(insides), guesses.length)
+        parts = zip(conic.cones, self.values, insides, self.sizes, strict=True)
+        blur = _AMPLE * length * guesses.force
         pairs = [
             cone.start(value, inside, length * size, blur) for cone, value, inside, size in parts
         ]
@@ -96,6 +99,14 @@ class Interior:
         return while_loop(
             lambda path: ~path.finished & (path.turns < _MAX_TURNS), self._turn, first
         )
+
+    def _way_to_kinks(self, values: Leaves) -> Array:
+        """The geometric mean of the distances to the kinks, if that is more than the guess."""
+        pairs, least = zip(values, self.sizes, strict=True), self.guesses.length
+        ways = join([(a.max(0, keepdims=True) - a) / size for a, size in pairs])
+        # A bound so far off that half the digits would be lost stands for infinity.
+        counts = (ways > 0) & (ways < least / self.eps**0.5)
+        return jnp.fmax(jnp.exp(jnp.mean(jnp.log(ways), where=counts)), least)
 
     def _gather(self, weights: Leaves) -> Array:
         y = self.problem.y
