@@ -150,12 +150,14 @@ def test_a_singular_root_on_the_bounds_is_not_infeasible():
         np.testing.assert_allclose(vu.minimize(f, start).check().x, [0, 0, 1], atol=1e-3)
 
 
-def test_one_constraint_stated_three_times():
-    f = vu.smooth(lambda x: x @ jnp.arange(1.0, 4))
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-3), (np.float64, 1e-7)])
+def test_one_constraint_stated_three_times(dtype, rtol):
+    """The multipliers cancel, and their rounding must not excuse a fall."""
+    f = vu.smooth(lambda x: x[0] + 2 * x[1] + 3 * x[2])
     f += vu.compose(vu.EqualsZero(), lambda x: jnp.array([1, 1e6, x @ x + 1]) * (x @ x - 1))
     for start in 0.3 * np.random.default_rng(0).normal(size=(20, 3)):
-        s = vu.minimize(f, start, max_steps=100).check()
-        np.testing.assert_allclose(s.value, -(14**0.5))
+        s = vu.minimize(f, dtype(start), max_steps=100).check()
+        np.testing.assert_allclose(s.value, -(14**0.5), rtol=rtol)
 
 
 def test_charges_on_a_sphere_in_float32():

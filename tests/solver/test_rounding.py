@@ -74,6 +74,10 @@ def test_a_fall_along_the_null_space_of_a_quadratic_is_no_minimum(dtype):
         w = np.linalg.lstsq(a.T, c)[0]
         s = vu.minimize(f, *map(dtype, (start, a, a.T @ w))).check()
         np.testing.assert_allclose(s.value, -w @ w / 4, rtol=1e-3)
+    # Now and then the steps stop early, or rounding lifts f above zero.
+    for _ in range(600):
+        a, (start, c) = rng.integers(-3, 4, (3, 5)), rng.normal(size=(2, 5))
+        assert vu.minimize(f, *map(dtype, (start, a, c))).status != vu.Status.OK
 
 
 def test_the_rounding_of_stiff_springs_is_no_saddle():

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 import scipy.special
 from jax.experimental.ode import odeint
@@ -195,6 +196,36 @@ def test_semidefinite_programs_get_the_verdict_of_clarabel():
         assert vu.minimize(f, np.zeros(5), c, a).status == verdicts[conic.status]
         seen.add(conic.status)
     assert seen == set(verdicts)
+
+
+def test_the_moment_program_of_a_polynomial_finds_its_minimum_or_gives_no_verdict():
+    """The matrix holds 1 beside t¹⁰, and the merit function falls without bound beside the cone."""
+    powers = np.add.outer(range(6), range(6))
+    f = vu.smooth(lambda x, c: c @ x)
+    f += vu.compose(vu.InPSDCone(), lambda x, _: jnp.append(1.0, x)[powers])
+    rng = np.random.default_rng(0)
+    for reach in 4 * [1, 2, 3, 12]:
+        # The slope is zero at `reach`, where the minimum lies, and at points nearer to zero.
+        slope = np.polynomial.Polynomial.fromroots([reach, *rng.uniform(-0.5, 0.5, 8)])
+        polynomial = slope.integ()
+        s = vu.minimize(f, np.zeros(10), polynomial.coef[1:])
+        if reach <= 3 or s.status not in (Status.STALLED, Status.MAX_STEPS):
+            np.testing.assert_allclose(s.check().value, polynomial(reach), rtol=1e-6)
+
+
+def test_a_variable_that_runs_off_at_no_cost_does_not_deny_ok():
+    """The bound of a graph's bisection. The weight on the matrix of ones has no best value."""
+    f = vu.smooth(lambda x, _: x[1:].sum())
+    f += vu.compose(vu.InPSDCone(), lambda x, laplacian: x[0] + jnp.diag(x[1:]) + laplacian)
+    rng, balanced = np.random.default_rng(0), scipy.linalg.null_space(np.ones((1, 16)))
+    for _ in range(8):
+        edges = np.triu(rng.random((16, 16)) < 0.3, 1).astype(float)
+        laplacian = np.diag((edges + edges.T).sum(0)) - edges - edges.T
+        x = cp.Variable(16)
+        cone = balanced.T @ (cp.diag(x) + laplacian) @ balanced >> 0
+        least = cp.Problem(cp.Minimize(cp.sum(x)), [cone]).solve("CLARABEL")
+        s = vu.minimize(f, np.zeros(17), laplacian)
+        np.testing.assert_allclose(s.check().value, least, rtol=1e-5)
 
 
 def test_float32_on_raw_features():

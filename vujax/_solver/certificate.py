@@ -182,7 +182,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         unbalanced=jnp.abs(at.residual) @ jnp.abs(x / at.scales.lengths),
         worthwhile=at.worthwhile,
         stationary=stationary & jnp.all(lower == x),
-        swamped=feasible & (at.force * problem.eps**0.5 > at.scales.work),
+        swamped=at.is_swamped(fall) if blocks.constrained else jnp.bool(False),
         dropped=jnp.any(at.dropped & blocks.is_constraint),
         least_violation=~feasible
         & (blocks.constrained and _has_least_violation(at, multipliers, outside)),

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import largest, square_over
+from vujax._linalg.arrays import largest, norm, square_over
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
 from vujax._solver.problem import Point, Problem
@@ -105,3 +105,15 @@ class Examined:
         changes = rounded @ (self.forces + self.sizes.curve(rounded)) + unit * pulls @ self.push
         sampled = 2 * (self.noise.smooth + jnp.maximum(pulls @ self.noise.y, self.blur))
         return share + sampled, share + changes + sampled
+
+    def is_swamped(self, fall: Array) -> Array:
+        """Whether the constraints' forces cancel, and excuse a fall that counts in the objective.
+
+        It cannot be judged by `work`, which grows with their curvature.
+        """
+        on_constraints = jnp.where(self.problem.blocks.is_constraint, self.pulls, 0)
+        own = jnp.abs(self.gradient) + self.sizes.pull(self.pulls - on_constraints)
+        cancel = largest(self.row_norms * on_constraints) > UNITS * norm(own)
+        terms = jnp.abs(self.value) + own @ (1 + jnp.abs(self.point.x) / self.scales.lengths)
+        counts = (fall > jnp.maximum(_DIGITS, self.tol) * terms) & (fall <= self.worthwhile)
+        return self.feasible & cancel & (counts | (UNITS * self.worthwhile > terms))

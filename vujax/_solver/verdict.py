@@ -8,6 +8,7 @@ from vujax._jax.pytree import select
 from vujax._solver import nesting
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.curvature import UNITS
+from vujax._solver.minors import minors_hold
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
 from vujax._solver.restart import go_on
@@ -31,12 +32,18 @@ def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
 
 def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     """Whether f fell below zero while its rounding grew to hide it, as along a null space."""
-    best, eps, depth = state.memory.best, problem.eps, -found.value
-    zero = eps**0.5 * jnp.abs(best.first_value) + UNITS * best.first_noise
-    has_fallen = (depth > zero) & (state.resolution.noise > UNITS * best.first_noise)
-    # Far below where it began, a bend has become a kink, and its curvature excuses any slope.
-    excused = jnp.where(eps * depth > zero, found.unbalanced, 0)
-    return has_fallen & (depth < UNITS * jnp.maximum(found.worthwhile, excused))
+    best, eps, noise = state.memory.best, problem.eps, state.resolution.noise
+    depth, first = jnp.abs(found.value), jnp.abs(best.first_value)
+    zero = eps**0.5 * first + UNITS * best.first_noise
+    # Only rounding can have lifted f above its first value.
+    has_fallen = (found.value < -zero) | (found.value > first + zero)
+    # Along a null space, the slope that is left accounts for all of f. Far below where it began, a
+    # bend has become a kink, and its curvature excuses any slope.
+    sloping = jnp.where(eps * depth > zero, UNITS, 2) * found.unbalanced
+    is_hidden = depth < jnp.maximum(UNITS * found.worthwhile, sloping)
+    # Terms may also be huge because of a variable on which f does not depend.
+    is_level = (found.unbalanced + found.fall < eps**0.25 * depth) & (UNITS * noise < depth)
+    return has_fallen & (noise > UNITS * best.first_noise) & is_hidden & ~is_level
 
 
 def conclude(
@@ -59,16 +66,18 @@ def conclude(
     doubts = found.swamped | (found.dropped & ~found.stationary)
     # So may anything else in the memory, if half of the patience has not helped.
     doubts |= ~(found.feasible & found.stationary) & (memory.idle_checks == _PATIENCE // 2)
-    doubts &= found.value < memory.doubted - tol * state.resolution.scales.work
+    work = jnp.minimum(state.resolution.scales.work, memory.first_work)  # without their curvature
+    doubts &= found.value < memory.doubted - tol * work
     solved = found.feasible & found.stationary & ~concave & ~doubts
     seen_feasible = best.value < jnp.inf
     # Without a dense matrix, the fall is infinite if f curves further down than was found.
     is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
     escapes = is_critical & jnp.any(found.downhill != 0) & ~state.escape_failed
     hopeless = (memory.traps > 0) & ~seen_feasible
+    holds = minors_hold(problem.blocks, state.point.y, tol)
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),
-        (state.status == Status.UNBOUNDED, Status.UNBOUNDED),
+        (state.status == Status.UNBOUNDED, jnp.where(holds, Status.UNBOUNDED, Status.STALLED)),
         (found.failure != Status.OK, found.failure),
         (~at_rest, state.status),
         (escapes, Status.MAX_STEPS),
