@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vujax as vu
-from tests.data.pickled import PATH, X, functions
+from tests.data.pickled import GEOMETRY, PATH, STEP, X, functions, with_geometry
 
 STATUS, FUNCTIONS, DECOMPOSITIONS, SOLUTION = pickle.loads(PATH.read_bytes())
 
@@ -20,6 +20,13 @@ def test_a_status_and_the_functions():
 def test_the_decompositions():
     for d in DECOMPOSITIONS:
         np.testing.assert_allclose(d.project_u(d.subgradient), d.u_grad, atol=1e-12)
+
+
+def test_the_reports_and_the_tracks():
+    with_geometry()  # JAX must know the classes in a tree's structure
+    for report, matrix, track, point in pickle.loads(GEOMETRY.read_bytes()):
+        np.testing.assert_allclose(report.matrix(), matrix, atol=1e-12)
+        np.testing.assert_allclose(track(STEP), point, atol=1e-12, equal_nan=False)
 
 
 @pytest.mark.slow

@@ -38,7 +38,7 @@ from vujax._outer.simplex import InSimplex
 from vujax._outer.slopes import Hinge, L1Norm, Pinball
 from vujax._outer.spectral_norm import SpectralNorm
 from vujax._outer.sum_largest import SumLargest
-from vujax._pickles import keep_old_names as _keep_old_names
+from vujax._pickles import support_old_pickles as _support_old_pickles
 from vujax._solver.minimize import minimize
 from vujax._solver.solution import Solution
 from vujax._tracing.report import find_kinks
@@ -103,7 +103,7 @@ __all__ = [
     "value_and_u_grad",
 ]
 
-_keep_old_names()
+_support_old_pickles()
 
 
 def __getattr__(name: str) -> object:

@@ -45,7 +45,8 @@ def _register(cls: type) -> None:
     def unflatten(structure: tuple, children: Any) -> Any:
         # JAX rebuilds pytrees around placeholders, which a constructor would reject.
         self: Any = object.__new__(cls)
-        vars(self).update(zip(fixed + moving, (*structure, *children), strict=True))
+        # A structure that an earlier release pickled lacks the fields that have defaults since.
+        vars(self).update(zip(fixed + moving, (*structure, *children), strict=False))
         return self
 
     with contextlib.suppress(ValueError):  # its author has registered it
