@@ -278,6 +278,21 @@ def test_a_subclass_may_be_made_a_dataclass_or_a_pytree_again(decorate):
         h.weight = 3.0
 
 
+OUTER = """blocks check_shape contains envelope_gradient is_entrywise is_indicator is_valid
+local_model parts prox replace value weighted"""
+MODEL = """capacity conditioning equations is_coordinatewise lagrangian moved multiplicity
+point project project_v replace subtracted"""
+
+
+def test_a_subclass_keeps_every_name_that_the_first_release_left_free():
+    def names(cls):
+        return {name for name in dir(cls) if not name.startswith("_")}
+
+    assert names(vu.OuterFunction) == set(OUTER.split())
+    assert names(vu.Indicator) == {*OUTER.split(), "project"}
+    assert names(vu.LocalModel) == set(MODEL.split())
+
+
 def test_a_constructor_that_sets_attributes_is_told_what_to_do():
     class Old(vu.OuterFunction):
         def __init__(self):

@@ -33,7 +33,7 @@ class Flat(Function):
     weights: Leaves | None = None
 
     def parts(self, x: PyTree, *args: Any) -> Parts:
-        parts = self.function.tapped(Taps(self.taps), x, *args)
+        parts = self.function._tapped(Taps(self.taps), x, *args)
         if not self.weights:
             return parts
         pairs = list(zip(parts.kinks, self.weights, strict=True))

@@ -28,7 +28,7 @@ def families(model: LocalModel) -> int:
     """How many sets of rows share a scale: one for each summand, unless each row has its own."""
     if model.is_coordinatewise or model.subtracted(model.subgradient) is not None:
         return 0
-    return math.prod(model.subgradient.shape[: model.stack_axes])
+    return math.prod(model.subgradient.shape[: model._stack_axes])
 
 
 def _size(row: Leaves) -> Array:
@@ -53,7 +53,7 @@ def pulled_back(
     if (piece := model.subtracted(direction)) is not None:
         size = jnp.maximum(size, _size(at.pull({block: piece})))
     elif not model.is_coordinatewise:
-        if model.stack_axes:
+        if model._stack_axes:
             own = largest_of_each(model, direction) > 0
             gradient = at.pull({block: jnp.where(own, model.subgradient, 0)})
         total = jnp.sum(jnp.abs(jnp.where(own, model.subgradient, 0)))

@@ -33,8 +33,8 @@ class Composite(Nesting):
     outer: Function
     inner: Callable
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
-        return self.outer.tapped(taps, self._output(taps, x, args), *args)
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        return self.outer._tapped(taps, self._output(taps, x, args), *args)
 
     def _output(self, taps: Taps | None, x: PyTree, args: tuple) -> PyTree:
         return in_either_mode(_apply, Packed.of((self.inner, x, *args)))
@@ -46,18 +46,18 @@ def _apply(packed: Packed) -> PyTree:
 
 
 class CompositeWithAux(Composite):
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         output = self._output(taps, x, args)
         if not isinstance(output, tuple | list) or len(output) != 2:
             raise TypeError("With has_aux=True, the function must return a pair (output, aux).")
-        parts = self.outer.tapped(taps, output[0], *args)
+        parts = self.outer._tapped(taps, output[0], *args)
         return parts._replace(aux=(output[1], *parts.aux))
 
 
 class Separable(Nesting):
     functions: PyTree
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         treedef: Any
         functions, treedef = jax.tree.flatten(self.functions, _is_function_or_none)
         try:
@@ -65,7 +65,7 @@ class Separable(Nesting):
         except ValueError as error:
             raise ValueError(f"separable needs x to have the structure {treedef}.") from error
         pairs = zip(functions, pieces, strict=True)
-        return total([f.tapped(taps, piece, *args) for f, piece in pairs if f is not None])
+        return total([f._tapped(taps, piece, *args) for f, piece in pairs if f is not None])
 
 
 def _is_function_or_none(node: Any) -> bool:

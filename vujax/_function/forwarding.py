@@ -20,7 +20,7 @@ def forwarding(protocol: type, field: str) -> Callable[[C], C]:
 
     def decorate(wrapper: Any) -> Any:
         for name, member in vars(protocol).items():
-            if not name.startswith("_") and getattr(wrapper, name) is member:
+            if not name.startswith("__") and getattr(wrapper, name) is member:
                 setattr(wrapper, name, property(operator.attrgetter(f"{field}.{name}")))
         wrapper.__getattr__ = missing
         return wrapper

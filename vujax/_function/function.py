@@ -97,10 +97,10 @@ def total(parts: list[Parts]) -> Parts:
 
 
 class Nesting(Function):
-    """A function that may hold nested kinks. It defines `tapped`."""
+    """A function that may hold nested kinks. It defines `_tapped`."""
 
     def parts(self, x: PyTree, *args: Any) -> Parts:
-        return self.tapped(None, x, *args)
+        return self._tapped(None, x, *args)
 
 
 class Constant(Function):
@@ -113,16 +113,16 @@ class Constant(Function):
 class Sum(Nesting):
     functions: tuple[Function, ...]
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
-        return total([f.tapped(taps, x, *args) for f in self.functions])
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        return total([f._tapped(taps, x, *args) for f in self.functions])
 
 
 class Scaled(Nesting):
     weight: Array | float
     function: Function
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
-        parts = self.function.tapped(taps, x, *args)
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+        parts = self.function._tapped(taps, x, *args)
         with jax.numpy_dtype_promotion("standard"):
             smooth = self.weight * parts.smooth
         terms = tuple((h.weighted(self.weight), y) for h, y in parts.terms)

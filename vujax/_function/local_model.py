@@ -48,7 +48,7 @@ class LocalModel(Module):
         return False
 
     @property
-    def stack_axes(self) -> int:
+    def _stack_axes(self) -> int:
         """How many leading axes of y index summands that are each judged on their own scale."""
         return 0
 
@@ -108,7 +108,7 @@ def at_least_rounding(tol: Array, size: Array) -> Array:
 
 def largest_of_each(model: LocalModel, array: Array) -> Array:
     """The largest magnitude in each of the model's summands, shaped to broadcast to `array`."""
-    axes = tuple(range(model.stack_axes, array.ndim))
+    axes = tuple(range(model._stack_axes, array.ndim))
     return jnp.max(jnp.abs(array), axes, keepdims=True, initial=0)
 
 

@@ -82,6 +82,6 @@ class HasParts(Module):
     def parts(self, x: PyTree, *args: Any) -> Parts:
         raise NotImplementedError
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         """`parts`, with the nested kinks listed, and differentiated as the taps say."""
         return self.parts(x, *args)

@@ -39,9 +39,9 @@ def moved(manifold: Manifold, ys: Leaves) -> Models:
 
 def _largest_in_summand(model: LocalModel, rows: Array) -> Array:
     """For each of a block's rows, the largest entry among those of the same summand."""
-    if not model.stack_axes:
+    if not model._stack_axes:
         return jnp.full_like(rows, rows.max())
-    enforced = model.enforced.reshape(math.prod(model.enforced.shape[: model.stack_axes]), -1)
+    enforced = model.enforced.reshape(math.prod(model.enforced.shape[: model._stack_axes]), -1)
     owners, _ = jnp.nonzero(enforced, size=len(rows))
     return jnp.zeros(len(enforced), rows.dtype).at[owners].max(rows)[owners]
 

@@ -30,16 +30,16 @@ class MappedModel(LocalModel):
         return cls(members.subgradient, members.enforced, members.active, margin, members)
 
     @property
-    def stack_axes(self) -> int:
+    def _stack_axes(self) -> int:
         return self.members.margin.ndim
 
     def _each(self, method: str, *arrays: Array) -> Any:
-        call = _over(self.stack_axes, lambda model, *own: getattr(model, method)(*own))
+        call = _over(self._stack_axes, lambda model, *own: getattr(model, method)(*own))
         return call(self.members, *arrays)
 
     @property
     def point(self) -> Array:
-        return _over(self.stack_axes, lambda model: model.point)(self.members)
+        return _over(self._stack_axes, lambda model: model.point)(self.members)
 
     def equations(self, y: Array) -> Array:
         return self._each("equations", y)
@@ -60,7 +60,7 @@ class MappedModel(LocalModel):
         return jnp.max(self._each("multiplicity"))
 
     def capacity(self, max_active: int) -> int:
-        first = jax.tree.map(lambda a: a[(0,) * self.stack_axes], self.members)
+        first = jax.tree.map(lambda a: a[(0,) * self._stack_axes], self.members)
         return self.members.margin.size * first.capacity(max_active)
 
     def conditioning(self) -> Array | None:

@@ -47,7 +47,7 @@ def _moves(f: Function, x: PyTree, args: tuple) -> Leaves:
 
 def _piece(f: Function, taps: Taps | None, x: PyTree, args: tuple) -> Parts:
     """f with its value as the smooth term, and its own terms as nested kinks."""
-    parts = f.tapped(taps, x, *args)
+    parts = f._tapped(taps, x, *args)
     blocks = _blocks(parts)
     values, kinks = [jnp.where(h.is_valid(), h.value(y), jnp.nan) for h, y in blocks], []
     if taps is not None and blocks:
@@ -63,7 +63,7 @@ def _piece(f: Function, taps: Taps | None, x: PyTree, args: tuple) -> Parts:
 class Maximum(Nesting):
     functions: tuple[Function, ...]
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         pieces = [_piece(f, taps, x, args) for f in self.functions]
         with jax.numpy_dtype_promotion("standard"):
             values = jnp.stack([piece.smooth for piece in pieces])

@@ -23,7 +23,7 @@ class Closed(Nesting):
     treedef: Any = static()
     shapes: tuple = static()  # of each nested kink's input and value
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         leaves = jax.tree.leaves(x)
         blank = _blank_taps(self.shapes, leaves)
         own = blank if taps is None or not blank else taps.take(len(blank))
@@ -42,9 +42,9 @@ class Bound(Nesting):
     treedef: Any = static()
     shapes: tuple = static()
 
-    def tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
+    def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         f, args = self.treedef.unflatten(self.inputs).unpack()
-        return f.tapped(taps, x, *args)._replace(aux=())
+        return f._tapped(taps, x, *args)._replace(aux=())
 
 
 def _blank_taps(shapes: tuple, like: Leaves) -> list[Tap]:
@@ -74,7 +74,7 @@ def close(f: Function, x: PyTree, args: tuple) -> Closed | Bound:
 
     def trace(taps: list[Tap]) -> tuple[Any, Packed]:
         def parts(x: PyTree, taps: list[Tap]) -> Packed:
-            return Packed.of(f.tapped(Taps(taps or Tap()), x, *args)._replace(aux=()))
+            return Packed.of(f._tapped(Taps(taps or Tap()), x, *args)._replace(aux=()))
 
         return jax.make_jaxpr(parts, return_shape=True)(point, taps)
 
