@@ -59,7 +59,10 @@ def _known_as(name: str, classes: dict[str, type]) -> None:
 
 
 def _upgrade(cls: Any, fields: Callable[[dict], dict]) -> None:
-    cls.__setstate__ = lambda self, stored: vars(self).update(fields(stored))
+    def restore(self: Any, stored: dict) -> None:
+        vars(self).update(fields(stored))
+
+    cls.__setstate__ = restore
 
 
 def _packed(stored: dict) -> dict:
