@@ -63,7 +63,10 @@ def minimize_model(
         if blocks.constrained:
             # A long step on the objective must not hide a violation that stays, or grows with x.
             violated = terms.penalty[0] > model.noise
-            stake = (1 - merit.REACHED) * terms.penalty[0]
+            # What their curvature will bring back need not be removed. Where curved constraints
+            # are redundant, only huge multipliers could do that.
+            bent = jnp.minimum(model.memory.bends, terms.distances[0])
+            stake = (1 - merit.REACHED) * terms.penalty[0] + penalties @ bent
             decrease = jnp.where(violated, jnp.minimum(decrease, stake), decrease)
         return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
 

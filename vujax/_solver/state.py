@@ -41,6 +41,7 @@ class Memory(NamedTuple):
     penalties: Array
     damping: Array  # in units of `Scales.work`
     last_step: Array
+    bends: Array  # how far each constraint's Φ left its tangent over that step
     sizes: Sizes
     first_work: Array  # `Scales.work` before any constraint had a multiplier
     has_unit: Array  # whether a variable started away from zero
@@ -69,6 +70,7 @@ class Memory(NamedTuple):
             penalties=y,
             damping=zero,
             last_step=x,
+            bends=y,
             sizes=Sizes(x, x, x),
             first_work=zero,
             has_unit=x,

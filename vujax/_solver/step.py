@@ -49,6 +49,13 @@ def _best(model: Model, near: Array) -> tuple[Feasible, Array]:
     return select(feasible & (value <= best.value + model.noise), here, best), unmet
 
 
+def _bends(model: Model, new: Point) -> Array:
+    old, operators = model.point, model.derivatives.operators
+    before, after = (jnp.where(model.problem.blocks.is_constraint, y, 0) for y in (old.y, new.y))
+    tangent = jnp.where(model.problem.blocks.is_constraint, operators.push(new.x - old.x), 0)
+    return jnp.nan_to_num(jnp.abs(after - before - tangent))
+
+
 def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Array, Array]:
     """The point, the multipliers, the step and the damping after a step on nested kinks has failed.
 
@@ -123,6 +130,7 @@ def step(
         penalties=model.limits.next(found.penalties, multipliers),
         damping=jnp.where(stop.restores, stopping.restoring_damping(problem.eps), damping),
         last_step=moved,
+        bends=_bends(model, new) if problem.blocks.constrained else memory.bends,
         sizes=model.sizes,
         first_work=model.first_work,
         escape=jnp.zeros_like(moved),
