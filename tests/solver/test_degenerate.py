@@ -160,6 +160,23 @@ def test_one_constraint_stated_three_times(dtype, rtol):
         np.testing.assert_allclose(s.value, -(14**0.5), rtol=rtol)
 
 
+def test_redundant_curved_equations_take_few_steps():
+    """Off the twisted cubic, the tangents of its three equations meet in a single point."""
+
+    def cubic(x, _):
+        return jnp.array([x[1] - x[0] ** 2, x[2] - x[0] * x[1], x[0] * x[2] - x[1] ** 2])
+
+    f = vu.smooth(lambda x, a: jnp.sum((x - a) ** 2)) + vu.compose(vu.EqualsZero(), cubic)
+    steps = []
+    for start, a in np.random.default_rng(0).normal(size=(30, 2, 3)):
+        s = vu.minimize(f, start, a).check()
+        # Where the squared distance from a to (t, t², t³) has no slope.
+        roots = np.roots([3, 0, 2, -3 * a[2], 1 - 2 * a[1], -a[0]])
+        assert np.abs(roots - float(s.x[0])).min() < 1e-5
+        steps.append(s.steps)
+    assert np.median(steps) < 30
+
+
 def test_charges_on_a_sphere_in_float32():
     """Seven have a nearly flat minimum, beside which the constraints curve sharply."""
     i, j = np.triu_indices(7, 1)
