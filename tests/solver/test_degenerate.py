@@ -177,6 +177,17 @@ def test_redundant_curved_equations_take_few_steps():
     assert np.median(steps) < 30
 
 
+@pytest.mark.parametrize("dtype, unit", [(np.float32, 1e-6), (np.float64, 1e-16)])
+def test_a_tiny_variable_that_the_objective_does_not_reach(dtype, unit):
+    """Only its equations show its unit, in which their whole violation would pass for rounding."""
+    f = vu.smooth(lambda x, _: (x[1] - 1) ** 2)
+    f += vu.compose(vu.EqualsZero(), lambda x, targets: x[0] / unit - targets)
+    for start in dtype([[0, 2], [1, 2], [3 * unit, 2]]):
+        s = vu.minimize(f, start, dtype([1, 1])).check()
+        np.testing.assert_allclose(s.x, [unit, 1], rtol=1e-4)
+        assert vu.minimize(f, start, dtype([1, 2])).status in (Status.INFEASIBLE, Status.STALLED)
+
+
 def test_charges_on_a_sphere_in_float32():
     """Seven have a nearly flat minimum, beside which the constraints curve sharply."""
     i, j = np.triu_indices(7, 1)

@@ -12,6 +12,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._linalg.arrays import divide, join, largest, probe, split
+from vujax._solver.merit import outside
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import SCATTER, MatrixFree, Operators, evened
@@ -104,7 +105,8 @@ class Scales(NamedTuple):
         inverse = jnp.hypot(forces / work, bends)
         pairs = zip(blocks.outers, blocks.picks, strict=True)
         if any(coupling := [h.is_indicator and pick is None for h, pick in pairs]):
-            balanced = _balanced(operators, blocks.map(lambda i: coupling[i]), inverse)
+            rows, violations = blocks.map(lambda i: coupling[i]), jnp.abs(outside(blocks, y))
+            balanced = _balanced(operators, rows, inverse, extent, violations)
             balanced = jnp.where(balanced * extent > _TRUST, _TRUST / extent, balanced)
             inverse = jnp.maximum(jnp.maximum(balanced, inverse / _TRUST), bends)
         if isinstance(operators, MatrixFree):
@@ -124,7 +126,9 @@ class Scales(NamedTuple):
         return self._replace(lengths=jnp.where(extent > 0, shorter, self.lengths))
 
 
-def _balanced(operators: Operators, rows: Array, inverse: Array) -> Array:
+def _balanced(
+    operators: Operators, rows: Array, inverse: Array, extent: Array, violations: Array
+) -> Array:
     """Inverse lengths that make the entries of the objective and of these rows of J alike.
 
     This is Sinkhorn's method on their fourth roots: nearly the geometric scaling that is usual for
@@ -143,7 +147,12 @@ def _balanced(operators: Operators, rows: Array, inverse: Array) -> Array:
         moving = jnp.any((after > _BALANCED * before) | (before > _BALANCED * after))
         return after, moving, sweeps + 1
 
-    start = jnp.where(inverse > 0, divide(1, objective), 1), jnp.bool(True), jnp.int32(0)
+    # Rows that the objective does not reach keep the unit that they start with: that of their terms.
+    known = jnp.where(inverse > 0, divide(1, objective), extent**0.25)
+    terms = divide(roots.push(known) + violations**0.25, row_counts)
+    own = divide(pattern.pull(terms), roots.pull(rows.astype(inverse.dtype)))
+    own = jnp.where(own > 0, jnp.minimum(own, 1), 1)
+    start = jnp.where(inverse > 0, known, own), jnp.bool(True), jnp.int32(0)
     return divide(1, while_loop(lambda s: s[1] & (s[2] < _MAX_SWEEPS), sweep, start)[0] ** 4)
 
 
