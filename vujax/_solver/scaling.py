@@ -147,7 +147,7 @@ def _balanced(
         moving = jnp.any((after > _BALANCED * before) | (before > _BALANCED * after))
         return after, moving, sweeps + 1
 
-    # Rows that the objective does not reach keep the unit that they start with: that of their terms.
+    # Rows that the objective does not reach keep the unit they start with: that of their terms.
     known = jnp.where(inverse > 0, divide(1, objective), extent**0.25)
     terms = divide(roots.push(known) + violations**0.25, row_counts)
     own = divide(pattern.pull(terms), roots.pull(rows.astype(inverse.dtype)))
