@@ -11,6 +11,8 @@ import optax
 import pytest
 from jax import lax
 from jax.experimental import sparse
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.nn import relu
 from jax.numpy.linalg import eigh, eigvalsh, norm, svdvals
 
@@ -207,6 +209,15 @@ def test_unknown_operations_name_their_line():
     on_data = vu.trace(lambda x, data: fun(data) * x)
     assert on_data(2.0, jnp.array([1.0, -2.0])) == 6
     assert vu.find_kinks(lambda x: lax.stop_gradient(fun(x)) * x, jnp.ones(2)) == []
+
+
+@pytest.mark.parametrize(
+    "hinted", [lambda x: set_xla_metadata(abs(x), tag="a"), xla_metadata_call(jnp.abs, tag="a")]
+)
+def test_a_hint_to_the_compiler_hides_no_kink(hinted):
+    d = vu.decompose(vu.trace(lambda x: hinted(x).sum()), jnp.array(ZERO)).check()
+    assert d.dim_v == 1
+    np.testing.assert_allclose(d.u_grad, np.sign(ZERO))
 
 
 def test_every_primitive_of_jax_has_a_class():

@@ -8,7 +8,7 @@ def _names(text: str) -> frozenset[str]:
 # Each entry of the input appears exactly once among the entries of the output.
 REARRANGING = _names("""
     reshape squeeze transpose rev concatenate stack copy name device_put sharding_constraint
-    reshard layout_constraint relayout stage
+    reshard layout_constraint relayout stage xla_metadata_value
 """)
 # Each entry of the output is an entry of the input.
 SELECTING = REARRANGING | _names("broadcast_in_dim slice split unstack tile")
@@ -65,7 +65,7 @@ KINKED = _names("""
     bessel_i0e bessel_i1e
 """)
 
-INLINED = _names("jit call closed_call eval_jaxpr composite")
+INLINED = _names("jit call closed_call eval_jaxpr composite xla_metadata_call")
 # They run as they are, to keep their rules for derivatives, and their body shows their kinks.
 CUSTOM_RULES = _names("custom_jvp_call custom_vjp_call")
 WRAPPING = CUSTOM_RULES | _names("custom_vmap_call remat2 call_hi_primitive")
@@ -86,6 +86,7 @@ REFUSED = _names("""
     all_to_all_done pbroadcast_start pbroadcast_done ppermute_start ppermute_done psum_start
     psum_done psum_invariant_start reduce_scatter_start reduce_scatter_done unreduced_psum_start
     unreduced_reduce_scatter_start bcoo_fromdense bcsr_fromdense coo_fromdense csr_fromdense
+    dot_general_ext dynamic_update_slice_async_start dynamic_update_slice_async_done
 """)
 
 SUPPORTED = SMOOTH | INERT | JUMPING | KINKED | INLINED | WRAPPING | LOOPING
