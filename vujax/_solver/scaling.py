@@ -148,12 +148,24 @@ def _balanced(
         return after, moving, sweeps + 1
 
     # Rows that the objective does not reach keep the unit they start with: that of their terms.
-    known = jnp.where(inverse > 0, divide(1, objective), extent**0.25)
-    terms = divide(roots.push(known) + violations**0.25, row_counts)
+    terms = divide(roots.push(extent**0.25) + violations**0.25, row_counts)
     own = divide(pattern.pull(terms), roots.pull(rows.astype(inverse.dtype)))
-    own = jnp.where(own > 0, jnp.minimum(own, 1), 1)
-    start = jnp.where(inverse > 0, known, own), jnp.bool(True), jnp.int32(0)
+    own = jnp.where((own > 0) & (_reached(pattern, rows, in_objective) == 0), own, 1)
+    first = jnp.where(inverse > 0, divide(1, objective), jnp.minimum(own, 1))
+    start = first, jnp.bool(True), jnp.int32(0)
     return divide(1, while_loop(lambda s: s[1] & (s[2] < _MAX_SWEEPS), sweep, start)[0] ** 4)
+
+
+def _reached(pattern: Operators, rows: Array, sources: Array) -> Array:
+    """One for each variable to which balancing can carry a unit from the sources, else zero."""
+
+    def spread(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        before, _, sweeps = state
+        after = jnp.sign(before + pattern.pull(jnp.where(rows, pattern.push(before), 0)))
+        return after, jnp.any(after > before) & jnp.any(after == 0), sweeps + 1
+
+    start = sources, jnp.any(sources == 0), jnp.int32(0)
+    return while_loop(lambda s: s[1] & (s[2] < _MAX_SWEEPS), spread, start)[0]
 
 
 def _shared_in_blocks(blocks: Blocks, inverse: Array) -> Array:
