@@ -15,7 +15,7 @@ from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._linalg.positive_definite import factorize
 from vujax._solver import merit
 from vujax._solver.problem import Point, Problem
-from vujax._solver.scaling import Scales, Sizes
+from vujax._solver.scaling import Scales, Sizes, shared_in_blocks
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate
@@ -57,7 +57,8 @@ class Model:
         self.derivatives = raw = problem.differentiate(x, multipliers, extent)
         self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
         scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
-        self.scales = scales.within(extent * memory.has_unit)
+        own, is_matrix_free = extent * memory.has_unit, isinstance(raw.operators, MatrixFree)
+        self.scales = scales.within(shared_in_blocks(blocks, own) if is_matrix_free else own)
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = blocks.row_norms(self.operators, multipliers)
 
@@ -74,9 +75,9 @@ class Model:
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
         self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 
-        self.forms = [] if isinstance(self.operators, MatrixFree) else many_kinks(blocks, len(x))
+        self.forms = [] if is_matrix_free else many_kinks(blocks, len(x))
         self.is_first = (memory.checks == 0) & jnp.all(memory.last_step == 0)
-        self.descends = blocks.is_direct and isinstance(self.operators, MatrixFree)
+        self.descends = blocks.is_direct and is_matrix_free
         self.narrows = self.descends and has_working_sets(self.operators.curve, x)
         self.is_f = no = jnp.bool(False)
         if self.forms or self.narrows:

@@ -110,7 +110,7 @@ class Scales(NamedTuple):
             balanced = jnp.where(balanced * extent > _TRUST, _TRUST / extent, balanced)
             inverse = jnp.maximum(jnp.maximum(balanced, inverse / _TRUST), bends)
         if isinstance(operators, MatrixFree):
-            inverse = _shared_in_blocks(blocks, evened(inverse))
+            inverse, extent = (shared_in_blocks(blocks, a) for a in (evened(inverse), extent))
         # A variable that has no effect here shows no unit, unless by its own size.
         lengths = jnp.where(inverse > 0, divide(1, inverse), jnp.where(extent > 0, extent, 1))
         # And one that has next to none must not widen any tolerance without limit.
@@ -168,9 +168,9 @@ def _reached(pattern: Operators, rows: Array, sources: Array) -> Array:
     return while_loop(lambda s: s[1] & (s[2] < _MAX_SWEEPS), spread, start)[0]
 
 
-def _shared_in_blocks(blocks: Blocks, inverse: Array) -> Array:
+def shared_in_blocks(blocks: Blocks, sizes: Array) -> Array:
     """The entries under one norm share a unit, and its prox takes one step for all of them."""
-    leaves = split(inverse, blocks.x_shapes)
+    leaves = split(sizes, blocks.x_shapes)
     for h, pick in zip(blocks.outers, blocks.picks, strict=True):
         if pick is not None and not h.is_entrywise:
             block = pick.take(leaves)
