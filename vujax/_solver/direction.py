@@ -72,7 +72,9 @@ def minimize_model(
 
     if model.descends:
         boldly = model.is_f if model.narrows else None
-        start = descend(subproblem, start, lambda d: _RESIDUAL_SHARE * share(d), boldly)
+        rough = descend(subproblem, start, lambda d: _RESIDUAL_SHARE * share(d), boldly)
+        # They stop at a slope that Newton's steps, as the certificate's, can still follow far.
+        start = rough._replace(finished=select(model.memory.checks > 0, start, rough).finished)
     if model.forms:
         return _with_many_kinks(model, subproblem, penalties, start, accuracy)
     return solve(subproblem, start, accuracy, usual_turns(len(centre.d)))

@@ -4,7 +4,6 @@ h is kept whole, and B is the Hessian of the Lagrangian. d counts in the lengths
 """
 
 import functools
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,14 +11,14 @@ from jax import Array
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, norm, probe, square_over
-from vujax._linalg.positive_definite import factorize
 from vujax._solver import merit
+from vujax._solver.modification import modified
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes, shared_in_blocks
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate
-from vujax._subproblem.operators import Dense, MatrixFree, Operators
+from vujax._subproblem.operators import Dense, Linear, MatrixFree, Operators
 from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import has_working_sets
 
@@ -30,8 +29,6 @@ _FIRST_DAMPING = 0.2
 _STIFFNESS, _GENTLE_STIFFNESS = 8.0, 0.3
 # The kinks must be stiffer than the damping, or the step would not land on them.
 _OVER_DAMPING = 5
-# The share of the stiffness that may serve to make B convex. It disturbs the multipliers as much.
-_BORROWED = 0.01
 # A favoured constraint outweighs the others by more than the units of their rows can be off.
 _FAVOUR = 1e4
 # Constraints that pull this many times harder than the objective mostly pull against each other.
@@ -43,7 +40,7 @@ class Model:
     Attributes:
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
-        convex, is_mended: `operators` with B made convex, and whether that was needed.
+        convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
@@ -57,8 +54,10 @@ class Model:
         self.derivatives = raw = problem.differentiate(x, multipliers, extent)
         self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
         scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
-        own, is_matrix_free = extent * memory.has_unit, isinstance(raw.operators, MatrixFree)
-        self.scales = scales.within(shared_in_blocks(blocks, own) if is_matrix_free else own)
+        has_unit = memory.has_unit
+        if is_matrix_free := isinstance(raw.operators, MatrixFree):
+            extent, has_unit = (shared_in_blocks(blocks, a) for a in (extent, has_unit))
+        self.scales = scales.within(jnp.where(has_unit > 0, extent, 0))
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = blocks.row_norms(self.operators, multipliers)
 
@@ -87,7 +86,7 @@ class Model:
         self.convex: Operators = self.operators
         self.is_mended = no
         if isinstance(self.operators, Dense):
-            self.convex, self.is_mended = self._convex()
+            self.convex, self.is_mended = self._convex(self.operators)
         elif isinstance(self.operators, Sparse):
             # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
             self.convex = self.operators._replace(
@@ -146,42 +145,16 @@ class Model:
         stiffness = (_GENTLE_STIFFNESS if is_gentle else _STIFFNESS) * force / stride
         self.stiffness = jnp.minimum(stiffness, eps**-0.4 * self.curvature)
 
-    def _convex(self) -> tuple[Dense, Array]:
-        """If B is indefinite, add curvature across the kinks, then flip what is still negative.
+    def _convex(self, operators: Dense) -> tuple[Dense, Array]:
+        stiffness = jnp.maximum(self.stiffness, _OVER_DAMPING * self.damping)
 
-        The first leaves the step along the manifold as it is, and near a minimiser it suffices.
-        The second drops the coupling of U and V, which would pass for curvature on U once flipped.
-        """
-        operators, eps, x = self.operators, self.problem.eps, self.point.x
-        assert isinstance(operators, Dense)
-        hessian, size = operators.hessian, largest(operators.hessian)
-        margin = (self.damping / 2 + self.problem.rounding * size) * jnp.eye(len(x), dtype=x.dtype)
-
-        def unless_definite(matrix: Array, mend: Callable[[], Array]) -> tuple[Array, Array]:
-            fails = ~factorize(matrix + margin)(x).definite
-            return cond(
-                batch_max(fails), lambda: jnp.where(fails, mend(), matrix), lambda: matrix
-            ), fails
-
-        def mended() -> Array:
-            stiffness = jnp.maximum(self.stiffness, _OVER_DAMPING * self.damping)
+        def envelope() -> tuple[Linear, Array]:
             steps = square_over(self.row_norms, stiffness)
             dual = functools.partial(merit.dual, self.problem.blocks, self.penalties, steps=steps)
             shifted = self.point.y + steps * self.memory.multipliers
-            across = operators.across(linearized(lambda w: dual(w)[0], shifted)[1])
-            # More would leave too few digits of B in the eigenvalues.
-            most = eps ** (-1 / 3) * size / stiffness
-            raised = hessian + jnp.minimum(_BORROWED, most) * across
+            return linearized(lambda w: dual(w)[0], shifted)[1], steps
 
-            def flipped() -> Array:
-                vectors = jnp.linalg.eigh(hessian + most * across)[1]
-                values = jnp.sum(vectors * (raised @ vectors), 0)
-                return (vectors * abs(values)[None]) @ vectors.T
-
-            return unless_definite(raised, flipped)[0]
-
-        convex, is_mended = unless_definite(hessian, mended)
-        return operators._replace(hessian=convex), is_mended
+        return modified(self.problem, operators, self.damping, stiffness, envelope)
 
     def first_multipliers(self) -> Array:
         """Those of dependent constraints can drift far and cancel, and then only make B indefinite.

@@ -75,10 +75,11 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     # Once only the rounding in B keeps the steps short, the certificate's search goes further.
     is_floored = _is_damped(model, step) & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
     is_futile = (negligible & ~gains) | (is_floored & is_searchable(problem, model.derivatives))
-    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(stuck), 0)
     # A step that heavy damping has made short says nothing of the distance that is left.
     is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)
     is_held &= ~model.is_first  # which is always damped, also at a minimiser
+    is_futile &= ~is_held | (model.memory.checks == 0)  # the certificate knows of a longer one
+    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(stuck), 0)
     arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
     rests = arrived | (futile_steps >= _FUTILE_STEPS)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x

@@ -66,6 +66,11 @@ def _form_of(h: Outer) -> Form | None:
     return None
 
 
+def is_polyhedral(blocks: Blocks) -> bool:
+    """Whether the outer functions are known to have no curvature of their own."""
+    return all((form := _form_of(h)) and form.cone is Maxima for h in blocks.outers)
+
+
 def many_kinks(blocks: Blocks, variables: int) -> list[Form]:
     """The forms of all blocks, if they have forms and many coupled kinks. Otherwise none."""
     if min(blocks.size, 4 * variables) < _MANY_KINKS or blocks.is_direct:

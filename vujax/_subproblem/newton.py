@@ -21,6 +21,8 @@ from vujax._subproblem.operators import MatrixFree, Operators
 _STIFFENING, _GENTLE_STIFFENING = 6.0, 3.0
 FEW_CHANGES = 5  # an active set that is nearly right cuts fewer turns than these short
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
+# Kinks that take up this share of a negative curvature may take up all of it once they are stiffer.
+_TAKEN_UP = 0.1
 _CG_TOL = 1e-2  # an inexact Newton step gains two digits
 # The bound on rounding is a few units in the last place, and this share of it is under one.
 _WELL_BELOW = 1 / 16
@@ -106,10 +108,14 @@ def solve(
         residual = smooth + operators.pull(before)
         cg_tol = jnp.where(it.stiffness >= problem.stiffest, _CG_TOL**2, _CG_TOL)
         step, definite, unsolved = operators.factorize(slope, it.damping)(-residual, cg_tol)
-        step = jnp.where(definite, step, 0)
-        decrement, image = -residual @ step, operators.push(step)
-        curvature = step @ (operators.curve(step) + it.damping * step)
-        change = slope(image)
+        image = operators.push(step)
+        curvature, change = step @ (operators.curve(step) + it.damping * step), slope(image)
+        # Conjugate gradients return the way down, and stiffer kinks may be enough to bar it.
+        too_soft = ~definite & (it.stiffness < problem.stiffest)
+        too_soft &= (curvature + change @ image <= 0) & (energy(change) > -_TAKEN_UP * curvature)
+        along = step, image, curvature, change
+        step, image, curvature, change = (jnp.where(definite, a, 0) for a in along)
+        decrement = -residual @ step
 
         # Rounding in y reaches the multipliers of active kinks only.
         noise = problem.y_noise + 2 * eps * (jnp.abs(problem.y) + jnp.abs(moved))
@@ -159,8 +165,8 @@ def solve(
         return Iterate(
             d=new.d,
             multipliers=jnp.where(settled, after, it.multipliers),
-            stiffness=jnp.where(settled & ~done & ~stiff_enough, stiffer, unsettled),
-            damping=jnp.where(definite, it.damping, 5 * it.damping),
+            stiffness=jnp.where(too_soft | (settled & ~done & ~stiff_enough), stiffer, unsettled),
+            damping=jnp.where(definite | too_soft, it.damping, 5 * it.damping),
             accuracy=reached_accuracy,
             finished=over,
             turns=it.turns + 1,
