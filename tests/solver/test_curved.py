@@ -20,7 +20,7 @@ def trust_region_step(a, b):
     values, vectors = np.linalg.eigh(a)
     values, along = values - values[0], b @ vectors
     shift = scipy.optimize.brentq(
-        lambda t: np.linalg.norm(along / (values + t)) - 1, 1e-12, 10, xtol=1e-16
+        lambda t: np.linalg.norm(along / (values + t)) - 1, 1e-12, 100, xtol=1e-16
     )
     return -vectors @ (along / (values + shift))
 
@@ -46,3 +46,14 @@ def test_a_concave_reward_for_groups_at_newtons_rate():
         s = vu.minimize(f, rng.normal(size=(6, 5)), a, b, max_steps=50, history=True).check()
         residuals = np.asarray(s.history.stationarity)
         assert np.sum((residuals < 1e-3) & (residuals > 1e-10)) <= 4
+
+
+def test_the_farthest_point_of_a_ball_is_not_left_once_found():
+    """Its slopes cancel to rounding, which must not pass for the slope beside a pole."""
+    f = vu.trace(lambda x, a, b: -jnp.linalg.norm(a @ x - b)) + vu.InBall()
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        a, b = rng.normal(size=(9, 5)), rng.normal(size=9)
+        x = trust_region_step(-a.T @ a, b @ a)
+        s = vu.minimize(f, x + rng.normal(size=5) / 100, a, b, max_steps=15).check()
+        np.testing.assert_allclose(s.x, x, atol=1e-8)

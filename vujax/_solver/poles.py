@@ -9,7 +9,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._linalg.arrays import divide, largest
-from vujax._solver.examined import Examined
+from vujax._solver.examined import Examined, accuracy
 
 # A move promises this many worthwhile falls, since its slope fades along the way.
 _FALLS = 4
@@ -24,6 +24,8 @@ def lower_point(at: Examined) -> Array:
     """A point at which the Lagrangian is lower by a fall worth having, or else x."""
     problem, (x, smooth, y) = at.problem, at.point
     is_excused = at.operators.curvatures() > at.scales.work / 2
+    # A slope that all but cancels would move x too far for the Lagrangian to stand for f.
+    is_excused &= jnp.abs(at.residual) > accuracy(problem, at.tol) ** 0.5 * at.forces
     first = jnp.where(is_excused, at.residual / at.scales.lengths, 0)
     first = jnp.where(jnp.abs(first) > _STEEP * largest(first), first, 0)
 
