@@ -4,7 +4,10 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.optimize
+import scipy.sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
 from sklearn.linear_model import Lasso
 
 import vujax as vu
@@ -130,3 +133,28 @@ def test_a_wide_lasso_path_with_an_intercept():
         np.testing.assert_allclose(s.x[0], peer.coef_, atol=1e-8)
         np.testing.assert_array_equal(s.x[0] == 0, peer.coef_ == 0)
     assert np.count_nonzero(s.x[0]) > 50
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_lovasz_number_of_bipartite_graphs(dtype):
+    """Φ is sparse, but h couples it all. Such graphs are perfect, so a matching gives the value."""
+    f = vu.compose(vu.MaxEigenvalue(), lambda x, edges: 1 + edges * x + (edges * x).T)
+    for seed in range(10):
+        rng, edges = np.random.default_rng(seed), np.zeros((20, 20), dtype)
+        edges[:10, 10:] = rng.random((10, 10)) < 0.3
+        matched = maximum_bipartite_matching(scipy.sparse.csr_array(edges[:10, 10:])) >= 0
+        s = vu.minimize(f, dtype(rng.normal(size=(20, 20))), edges, max_steps=30).check()
+        np.testing.assert_allclose(s.value, 20 - matched.sum(), np.finfo(dtype).eps ** 0.6)
+
+
+@pytest.mark.slow
+def test_a_sparse_matrix_that_is_nearest_in_the_spectral_norm():
+    """Many singular values tie, so what the band leaves out has a high rank."""
+    rng = np.random.default_rng(6)
+    start, m = rng.normal(size=(20, 20)), rng.normal(size=(20, 2)) @ rng.normal(size=(2, 20))
+    m = m + 5 * (rng.random((20, 20)) < 0.05) + 0.05 * rng.normal(size=(20, 20))
+    f = vu.compose(vu.SpectralNorm(), lambda x: m - x) + vu.compose(vu.L1Norm(), lambda x: 0.05 * x)
+    s, x = vu.minimize(f, start, max_steps=25).check(), cp.Variable((20, 20))
+    loss = cp.sigma_max(m - x) + 0.05 * cp.sum(cp.abs(x))
+    np.testing.assert_allclose(s.value, cp.Problem(cp.Minimize(loss)).solve("CLARABEL"), rtol=1e-7)

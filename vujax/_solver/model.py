@@ -141,7 +141,7 @@ class Model:
         self.curvature = work + force / root
         stride = jnp.where(known, norm(last), guess * root)
         # The multipliers' rounding grows with the stiffness, so a solve starts with a modest one.
-        is_gentle = isinstance(self.operators, MatrixFree)
+        is_gentle = self.operators.pays_for_stiffness
         stiffness = (_GENTLE_STIFFNESS if is_gentle else _STIFFNESS) * force / stride
         self.stiffness = jnp.minimum(stiffness, eps**-0.4 * self.curvature)
 

@@ -15,7 +15,7 @@ from vujax._jax.control import while_loop
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import count, epsilon, square_over
 from vujax._subproblem.line_search import Sample, line_search
-from vujax._subproblem.operators import MatrixFree, Operators
+from vujax._subproblem.operators import Operators
 
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
 _STIFFENING, _GENTLE_STIFFENING = 6.0, 3.0
@@ -87,7 +87,7 @@ def solve(
     """
     operators, eps = problem.operators, epsilon(start.d.dtype)
 
-    stiffening = _GENTLE_STIFFENING if isinstance(operators, MatrixFree) else _STIFFENING
+    stiffening = _GENTLE_STIFFENING if operators.pays_for_stiffness else _STIFFENING
 
     def unfinished(it: Iterate) -> Array:
         patient = True if patience is None else it.short_turns < patience

@@ -34,6 +34,11 @@ class Dense(NamedTuple):
     columns: Array  # Jᵀ
     hessian: Array
 
+    @property
+    def pays_for_stiffness(self) -> bool:
+        """Whether stiffer kinks make a solve longer, as they do where no factor holds them."""
+        return False
+
     def push(self, d: Array) -> Array:
         return d @ self.columns
 
@@ -116,6 +121,10 @@ class MatrixFree(NamedTuple):
     diagonal: Callable[[Linear], Array]  # an estimate for Jᵀ slope J, given slope
     bending: Array | float = 0.0  # an estimate for the diagonal of |B|
 
+    @property
+    def pays_for_stiffness(self) -> bool:
+        return True
+
     def absolute(self) -> "MatrixFree":
         push, pull, curve = map(_absolute, (self.push, self.pull, self.curve))
         return self._replace(push=push, pull=pull, curve=curve)
@@ -188,6 +197,8 @@ class Operators(Protocol):
     def pull(self) -> Linear: ...
     @property
     def curve(self) -> Linear: ...
+    @property
+    def pays_for_stiffness(self) -> bool: ...
     def absolute(self) -> "Operators": ...
     def roots(self) -> tuple["Operators", "Operators"]: ...
     def scaled(self, lengths: Array) -> "Operators": ...

@@ -29,7 +29,8 @@ MOST_WIDE = 16
 _WIDEST_BAND = 1 / 8
 # A factorisation that fails is tried again with a shift that is this many times larger.
 _SHIFT_GROWTH = 30.0
-# Conjugate gradients that need more than this beside a factor are stuck on a singular matrix.
+# Conjugate gradients that need more than this beside a factor are stuck on a singular matrix,
+# unless h couples many rows. What the band then leaves out may have any rank.
 _MAX_STEPS = 8 * MOST_WIDE
 
 
@@ -108,6 +109,10 @@ class Sparse(NamedTuple):
         values = structure.read(compressed(curve, structure.colours, x), rows, columns)
         hessian = Entries(rows, columns, values, (size, size))
         return cls(push, pull, curve, jacobian, hessian, structure)
+
+    @property
+    def pays_for_stiffness(self) -> bool:
+        return bool(self.structure.coupled.any())
 
     def _mapped(self, function: Callable[[Array], Array]) -> "Sparse":
         jacobian, hessian = self.jacobian.map(function), self.hessian.map(function)
@@ -195,6 +200,10 @@ class Sparse(NamedTuple):
         factor, shift = while_loop(unfinished, attempt, start)
         return factor, shift <= eps
 
+    def _iterate(self, product: Linear, factor: Factor, rhs: Array, tol: Array | float) -> Solved:
+        band, most = self.structure.band, None if self.pays_for_stiffness else _MAX_STEPS
+        return conjugate_gradients(product, rhs, tol, lambda r: band.solve(factor, r), most)
+
     def factorize(self, slope: Linear, damping: Array | float) -> Solver:
         band, is_whole, values = (
             self.structure.band,
@@ -207,9 +216,7 @@ class Sparse(NamedTuple):
         (factor, definite), product = self._shifted(values), self._product(slope, damping)
 
         def solve(rhs: Array, tol: Array | float) -> Solved:
-            found = conjugate_gradients(
-                product, rhs, tol, lambda r: band.solve(factor, r), _MAX_STEPS
-            )
+            found = self._iterate(product, factor, rhs, tol)
             return found._replace(definite=found.definite & (definite | (not is_whole)))
 
         return solve
@@ -217,11 +224,10 @@ class Sparse(NamedTuple):
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
         """The least shift that has a factor makes the most negative curvature stand out."""
         (anywhere,) = probe([self.curvatures()])
-        band, tol = self.structure.band, epsilon(anywhere.dtype) ** 0.5
+        tol = epsilon(anywhere.dtype) ** 0.5
         margin = tol * jnp.mean(self.curvatures()) + jnp.finfo(anywhere.dtype).tiny
         factor, definite = self._shifted(self._band(slope, margin))
         rhs = jnp.where(definite & self.structure.is_whole, 0, anywhere)
-        product = self._product(slope, margin)
-        found = conjugate_gradients(product, rhs, tol, lambda r: band.solve(factor, r), _MAX_STEPS)
+        found = self._iterate(self._product(slope, margin), factor, rhs, tol)
         unit = divide(found.solution, jnp.linalg.norm(found.solution))
         return jnp.minimum(unit @ self._product(slope, 0.0)(unit), 0), unit
