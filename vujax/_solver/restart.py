@@ -1,5 +1,7 @@
 """How the steps go on after a certificate that did not hold."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +19,14 @@ _ASIDE = 0.1
 _FAR_ASIDE = 10.0
 # The ways out of a minimum of the violation that `go_on` and `start_over` have.
 RETRIES = 4
+
+
+class Reasons(NamedTuple):
+    """Why the steps go on. With none of these, they only have to be more exact."""
+
+    escapes: Array  # along negative curvature
+    doubts: Array  # whether the memory may be what stopped them
+    trapped: Array  # at a minimum of the violation, with no escape
 
 
 def way_aside(x: Array, length: float = _ASIDE) -> Array:
@@ -74,9 +84,7 @@ def start_over(problem: Problem, memory: Memory, origin: Array) -> Memory:
     )
 
 
-def go_on(
-    problem: Problem, memory: Memory, found: Certificate, escapes: Array, doubts: Array
-) -> Memory:
+def go_on(problem: Problem, memory: Memory, found: Certificate, reasons: Reasons) -> Memory:
     """The memory for more steps: along negative curvature, afresh, or just more exact ones."""
     best, nearer = memory.best, found.fall < memory.least_fall / 2
     # Short last steps, and the damping that they left, may be what kept it from holding.
@@ -85,16 +93,15 @@ def go_on(
         damping=memory.damping * problem.eps**0.25,
         last_step=jnp.zeros_like(memory.x),
         sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),
-        escape=jnp.where(escapes, found.downhill, 0),
+        escape=jnp.where(reasons.escapes, found.downhill, 0),
         checks=memory.checks + 1,
         idle_checks=jnp.where(nearer | jnp.any(found.lower != found.x), 0, memory.idle_checks) + 1,
         least_fall=jnp.where(nearer, found.fall, memory.least_fall),
     )
     afresh = _afresh(problem, again, found.feasible)
-    again = select(doubts, afresh._replace(doubted=found.value), again)
+    again = select(reasons.doubts, afresh._replace(doubted=found.value), again)
     # Caught at a minimum of the violation, go back to a feasible point, and step more carefully.
     back = again._replace(x=best.x, multipliers=best.multipliers, damping=jnp.ones_like(best.value))
     # Without one, a constraint may only block the way to another. Push through it, once.
     through = afresh._replace(favoured=found.violated, traps=memory.traps + 1)
-    trapped = select(best.value < jnp.inf, back, through)
-    return select(found.least_violation & ~escapes, trapped, again)
+    return select(reasons.trapped, select(best.value < jnp.inf, back, through), again)

@@ -12,7 +12,7 @@ from vujax._solver.curvature import UNITS
 from vujax._solver.minors import minors_hold
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
-from vujax._solver.restart import RETRIES, go_on, start_over
+from vujax._solver.restart import RETRIES, Reasons, go_on, start_over
 from vujax._solver.state import Feasible, Memory, Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
@@ -52,65 +52,99 @@ def _nearer(problem: Problem, memory: Memory, found: Certificate) -> Feasible:
     return select((memory.traps > 0) & (earlier < found.violation), memory.best, here)
 
 
-def conclude(
-    problem: Problem, tol: Array | float, max_steps: int, state: State
-) -> tuple[State, Certificate]:
+def _certified(
+    problem: Problem, tol: Array | float, state: State
+) -> tuple[State, Certificate, Array]:
+    """Polish x if the steps rest, and judge it. The flag is for a concave nested kink there."""
     memory, best, at_rest = state.memory, state.memory.best, state.phase == Phase.AT_REST
-    polished = polish(*_flattened(problem, state), tol)
-    x = jnp.where(at_rest, polished, state.point.x)
+    x = jnp.where(at_rest, polish(*_flattened(problem, state), tol), state.point.x)
     is_best = ~at_rest & jnp.all(x == best.x) & ((memory.traps > 0) | (best.value < jnp.inf))
-    flat, multipliers = problem, jnp.where(is_best, best.multipliers, memory.multipliers)
-    concave, branches = jnp.bool(False), memory.branches
-    if problem.taps:
-        flat, multipliers, concave, branches = nesting.for_certificate(
-            problem, x, multipliers, branches, memory.idle_checks
-        )
-    found = certify(flat, x, multipliers, tol)
+    multipliers = jnp.where(is_best, best.multipliers, memory.multipliers)
+    if not problem.taps:
+        return state, certify(problem, x, multipliers, tol), jnp.bool(False)
+    flat, multipliers, concave, branches = nesting.for_certificate(
+        problem, x, multipliers, memory.branches, memory.idle_checks
+    )
+    state = state._replace(memory=memory._replace(branches=branches))
+    return state, certify(flat, x, multipliers, tol), concave
 
+
+def _doubts(state: State, found: Certificate, tol: Array | float) -> Array:
+    """Whether the steps should start afresh before any verdict. Once at each value is enough."""
+    memory = state.memory
     # The multipliers of dependent constraints can drift far, and cancel. Huge ones count only if
     # steps that start without them end no lower. Needless ones may be what stopped the steps.
     doubts = found.swamped | (found.dropped & ~found.stationary)
     # So may anything else in the memory, if half of the patience has not helped.
     doubts |= ~(found.feasible & found.stationary) & (memory.idle_checks == _PATIENCE // 2)
     work = jnp.minimum(state.resolution.scales.work, memory.first_work)  # without their curvature
-    doubts &= found.value < memory.doubted - tol * work
+    return doubts & (found.value < memory.doubted - tol * work)
+
+
+def _judged(
+    problem: Problem, tol: Array | float, state: State, found: Certificate, concave: Array
+) -> tuple[Array, Reasons]:
+    """The status, which is MAX_STEPS if more steps may help, and the reasons for those."""
+    doubts, is_idle = _doubts(state, found, tol), state.memory.idle_checks >= _PATIENCE
     solved = found.feasible & found.stationary & ~concave & ~doubts
-    seen_feasible = best.value < jnp.inf
     # Without a dense matrix, the fall is infinite if f curves further down than was found.
     is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
     escapes = is_critical & jnp.any(found.downhill != 0) & ~state.escape_failed
-    hopeless = (memory.traps > 0) & ~seen_feasible
+    has_tried_all = (state.memory.traps >= RETRIES) & ~(state.memory.best.value < jnp.inf)
     holds = minors_hold(problem.blocks, state.point.y, tol)
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),
         (state.status == Status.UNBOUNDED, jnp.where(holds, Status.UNBOUNDED, Status.STALLED)),
         (found.failure != Status.OK, found.failure),
-        (~at_rest, state.status),
+        (state.phase != Phase.AT_REST, state.status),
         (escapes, Status.MAX_STEPS),
         (solved & ~found.saddle & ~_has_sunk(problem, state, found), Status.OK),
-        (hopeless & found.least_violation & (memory.traps >= RETRIES), Status.INFEASIBLE),
-        (concave & (memory.idle_checks >= _PATIENCE), Status.INNER_KINK),
-        (solved | (memory.idle_checks >= _PATIENCE), Status.STALLED),
+        (found.least_violation & has_tried_all, Status.INFEASIBLE),
+        (concave & is_idle, Status.INNER_KINK),
+        (solved | is_idle, Status.STALLED),
         (True, Status.MAX_STEPS),
     )
-    memory = memory._replace(branches=branches)
-    onward = select(at_rest, go_on(problem, memory, found, escapes, doubts), memory)
-    if problem.blocks.constrained:
-        # A retry that gets lost shows nothing, so the next one has its turn.
-        is_lost = (status == Status.STALLED) | (state.status == Status.NONFINITE)
-        is_lost &= hopeless & ~(at_rest & found.feasible)
-        is_last = (memory.traps >= RETRIES) | (state.steps >= max_steps)
-        status = jnp.where(is_lost, jnp.where(is_last, Status.INFEASIBLE, Status.MAX_STEPS), status)
-        is_trapped = at_rest & found.least_violation & ~escapes & ~seen_feasible
-        anew = start_over(problem, memory, state.origin)
-        onward = select(is_lost | (is_trapped & hopeless), anew, onward)
-        best = select(is_trapped, _nearer(problem, memory, found), onward.best)
+    return status, Reasons(escapes, doubts, trapped=found.least_violation & ~escapes)
 
-    goes_on = (status == Status.MAX_STEPS) & (state.steps < max_steps)
+
+def _onward(
+    problem: Problem,
+    max_steps: int,
+    state: State,
+    found: Certificate,
+    status: Array,
+    reasons: Reasons,
+) -> tuple[Array, Memory]:
+    """The status and the memory for more steps. Until x is feasible, these may be a new try."""
+    memory, at_rest = state.memory, state.phase == Phase.AT_REST
+    onward = select(at_rest, go_on(problem, memory, found, reasons), memory)
+    if not problem.blocks.constrained:
+        return status, onward
+    never_feasible = ~(memory.best.value < jnp.inf)
+    is_retry, is_trapped = never_feasible & (memory.traps > 0), at_rest & reasons.trapped
+    # A retry that gets lost shows nothing, so the next one has its turn.
+    is_lost = (status == Status.STALLED) | (state.status == Status.NONFINITE)
+    is_lost &= is_retry & ~(at_rest & found.feasible)
+    is_last = (memory.traps >= RETRIES) | (state.steps >= max_steps)
+    status = jnp.where(is_lost, jnp.where(is_last, Status.INFEASIBLE, Status.MAX_STEPS), status)
+    anew = start_over(problem, memory, state.origin)
+    onward = select(is_lost | (is_trapped & is_retry), anew, onward)
+    best = select(is_trapped & never_feasible, _nearer(problem, memory, found), onward.best)
+    return status, onward._replace(best=best)
+
+
+def conclude(
+    problem: Problem, tol: Array | float, max_steps: int, state: State
+) -> tuple[State, Certificate]:
+    """Finish, go on stepping, or go back to the best point, which then gets its own certificate."""
+    state, found, concave = _certified(problem, tol, state)
+    status, reasons = _judged(problem, tol, state, found, concave)
+    status, memory = _onward(problem, max_steps, state, found, status, reasons)
+
+    best, goes_on = memory.best, (status == Status.MAX_STEPS) & (state.steps < max_steps)
     is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)
-    has_better = (seen_feasible & is_worse) | (status == Status.INFEASIBLE)
-    falls_back = ~goes_on & (status != Status.OK) & has_better & jnp.any(x != best.x)
-    memory = onward._replace(best=best)
+    has_better = ((best.value < jnp.inf) & is_worse) | (status == Status.INFEASIBLE)
+    falls_back = ~goes_on & (status != Status.OK) & has_better & jnp.any(found.x != best.x)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
     phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)
