@@ -74,7 +74,8 @@ def minimize_model(
         boldly = model.is_f if model.narrows else None
         rough = descend(subproblem, start, lambda d: _RESIDUAL_SHARE * share(d), boldly)
         # They stop at a slope that Newton's steps, as the certificate's, can still follow far.
-        start = rough._replace(finished=select(model.memory.checks > 0, start, rough).finished)
+        finished = jnp.where(model.memory.checks > 0, start.finished, rough.finished)
+        start = rough._replace(finished=finished)
     if model.forms:
         return _with_many_kinks(model, subproblem, penalties, start, accuracy)
     return solve(subproblem, start, accuracy, usual_turns(len(centre.d)))
@@ -112,7 +113,7 @@ def _with_many_kinks(
         )
         patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, FEW_CHANGES))
         # The last digits, which a whole path may lack, matter only once x is feasible.
-        is_whole, is_early = path.imbalance <= eps**0.5, model.memory.best.value == jnp.inf
+        is_whole, is_early = path.imbalance <= eps**0.5, ~model.memory.best.is_feasible
         patience = jnp.where(
             lands | (is_whole & is_early & blocks.constrained), FEW_CHANGES, patience
         )

@@ -51,7 +51,7 @@ def _afresh(problem: Problem, memory: Memory, feasible: Array) -> Memory:
             x=_beside(problem, memory.x, memory.multipliers, way_aside(memory.x)),
             best=select(memory.traps > 0, best, best._replace(x=memory.x)),
         )
-        memory = select(feasible | (best.value < jnp.inf), memory, aside)
+        memory = select(feasible | best.is_feasible, memory, aside)
     return memory._replace(
         multipliers=jnp.where(problem.blocks.is_constraint, 0, memory.multipliers),
         penalties=blank.penalties,
@@ -104,4 +104,4 @@ def go_on(problem: Problem, memory: Memory, found: Certificate, reasons: Reasons
     back = again._replace(x=best.x, multipliers=best.multipliers, damping=jnp.ones_like(best.value))
     # Without one, a constraint may only block the way to another. Push through it, once.
     through = afresh._replace(favoured=found.violated, traps=memory.traps + 1)
-    return select(reasons.trapped, select(best.value < jnp.inf, back, through), again)
+    return select(reasons.trapped, select(best.is_feasible, back, through), again)

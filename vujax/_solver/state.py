@@ -33,6 +33,10 @@ class Feasible(NamedTuple):
     first_value: Array  # at the first feasible point
     first_noise: Array  # the rounding in that
 
+    @property
+    def is_feasible(self) -> Array:
+        return self.value < jnp.inf
+
 
 class Memory(NamedTuple):
     """What a warm start takes over. Zero stands for "not known yet"."""
@@ -164,7 +168,7 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
         memory, at = Memory.unpack(problem, packed), problem.stack(x)
         best = memory.best
         is_best = jnp.all(x == best.x)
-        holds = is_best & (best.value < jnp.inf) & at.is_inside(blocks.split(best.tolerances))
+        holds = is_best & best.is_feasible & at.is_inside(blocks.split(best.tolerances))
         best = best._replace(value=jnp.where(holds, at.finite_value(), jnp.inf))
         memory = memory._replace(best=best)
         point = _first_point(problem, jnp.where(is_best, memory.x, x), memory.multipliers)

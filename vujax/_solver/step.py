@@ -56,8 +56,8 @@ def _best(model: Model, near: Array, is_mended: Array) -> Feasible:
     point, value, best, blocks = model.point, model.value, model.memory.best, model.problem.blocks
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
-    feasible &= (best.value < jnp.inf) | is_mended
-    first = select(best.value < jnp.inf, (best.first_value, best.first_noise), (value, model.noise))
+    feasible &= best.is_feasible | is_mended
+    first = select(best.is_feasible, (best.first_value, best.first_noise), (value, model.noise))
     here = Feasible(point.x, value, model.memory.multipliers, near, *first)
     return select(feasible & (value <= best.value + model.noise), here, best)
 

@@ -94,13 +94,13 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     is_negative = jnp.minimum(best.value, model.value) < 0
     far = jnp.where(falls & ~is_negative, _HUGE[x.dtype.name], _FAR[x.dtype.name])
     is_far = (largest(x) > far) | (best.value < -_HUGE[x.dtype.name])
-    is_feasible = jnp.all(best.x == x) & (best.value < jnp.inf)
-    is_shown = is_feasible | ((largest(best.x) > far) & (best.value < jnp.inf))
+    is_feasible = jnp.all(best.x == x) & best.is_feasible
+    is_shown = is_feasible | ((largest(best.x) > far) & best.is_feasible)
     restores = is_far & ~is_shown & is_negative & problem.blocks.constrained
     restores &= largest(x) < _OVERSHOOT * far
     runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
     if problem.blocks.constrained:
-        runs |= restores & (best.value == jnp.inf) & _restores_in_vain(model, step)
+        runs |= restores & ~best.is_feasible & _restores_in_vain(model, step)
     falls_far = is_shown & runs & falls & (best.value < 0)
     unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
     return Stop(futile_steps, rests | step.blocked, runs, unbounded, restores)

@@ -58,7 +58,7 @@ def _certified(
     """Polish x if the steps rest, and judge it. The flag is for a concave nested kink there."""
     memory, best, at_rest = state.memory, state.memory.best, state.phase == Phase.AT_REST
     x = jnp.where(at_rest, polish(*_flattened(problem, state), tol), state.point.x)
-    is_best = ~at_rest & jnp.all(x == best.x) & ((memory.traps > 0) | (best.value < jnp.inf))
+    is_best = ~at_rest & jnp.all(x == best.x) & ((memory.traps > 0) | best.is_feasible)
     multipliers = jnp.where(is_best, best.multipliers, memory.multipliers)
     if not problem.taps:
         return state, certify(problem, x, multipliers, tol), jnp.bool(False)
@@ -90,7 +90,7 @@ def _judged(
     # Without a dense matrix, the fall is infinite if f curves further down than was found.
     is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
     escapes = is_critical & jnp.any(found.downhill != 0) & ~state.escape_failed
-    has_tried_all = (state.memory.traps >= RETRIES) & ~(state.memory.best.value < jnp.inf)
+    has_tried_all = (state.memory.traps >= RETRIES) & ~state.memory.best.is_feasible
     holds = minors_hold(problem.blocks, state.point.y, tol)
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),
@@ -120,7 +120,7 @@ def _onward(
     onward = select(at_rest, go_on(problem, memory, found, reasons), memory)
     if not problem.blocks.constrained:
         return status, onward
-    never_feasible = ~(memory.best.value < jnp.inf)
+    never_feasible = ~memory.best.is_feasible
     is_retry, is_trapped = never_feasible & (memory.traps > 0), at_rest & reasons.trapped
     # A retry that gets lost shows nothing, so the next one has its turn.
     is_lost = (status == Status.STALLED) | (state.status == Status.NONFINITE)
@@ -143,7 +143,7 @@ def conclude(
 
     best, goes_on = memory.best, (status == Status.MAX_STEPS) & (state.steps < max_steps)
     is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)
-    has_better = ((best.value < jnp.inf) & is_worse) | (status == Status.INFEASIBLE)
+    has_better = (best.is_feasible & is_worse) | (status == Status.INFEASIBLE)
     falls_back = ~goes_on & (status != Status.OK) & has_better & jnp.any(found.x != best.x)
     phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
