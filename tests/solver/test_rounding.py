@@ -123,3 +123,24 @@ def test_a_soft_maximum_that_falls_without_bound_is_no_minimum():
         assert (vu.minimize(f, np.zeros(4), a).status == vu.Status.OK) == is_bounded
         seen.add(is_bounded)
     assert len(seen) == 2
+
+
+def test_a_close_fit_is_not_mistaken_for_an_exact_one_in_float32():
+    """Its residuals are within `tol` of their terms, but far above rounding."""
+    t = np.linspace(0, 1, 40, dtype=np.float32)
+
+    def errors(x, y, polyval=jnp.polyval, join=jnp.append):
+        return polyval(x[:3], t) / polyval(join(x[3:], 1), t) - y
+
+    def margins(z, y):
+        e = errors(z[1:], y, np.polyval, np.append)
+        return np.r_[z[0] - e, z[0] + e]
+
+    f = vu.compose(vu.LInfNorm(), errors)
+    for rate in np.linspace(-1, 2, 7):
+        y = np.float32(np.sqrt(t + 0.05) * np.exp(rate * t))
+        s = vu.minimize(f, np.float32([0, 1, 0, 0, 0]), y).check()
+        bounds = {"type": "ineq", "fun": margins, "args": [y]}
+        start = np.float64([s.value, *s.x])
+        least = scipy.optimize.minimize(lambda z: z[0], start, constraints=bounds, tol=1e-12)
+        np.testing.assert_allclose(s.value, least.fun, atol=5e-5)

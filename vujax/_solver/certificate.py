@@ -84,18 +84,6 @@ def _newton(
 def _fall(at: Examined, least_curvature: Array) -> Array:
     """What the undamped model gains by reaching the kinks, and by Newton's step along them."""
     problem, operators, springs = at.problem, at.operators, at.springs
-    slack = at.multipliers * (at.point.y - at.z)
-    on_constraints = jnp.sum(jnp.where(problem.blocks.is_constraint, slack, 0))
-    gap = jnp.abs(at.at_y - at.at_z - slack.sum() + on_constraints) + jnp.abs(on_constraints)
-
-    pieces = zip(
-        problem.blocks.outers,
-        at.models,
-        *map(problem.blocks.split, (at.multipliers, at.z)),
-        strict=True,
-    )
-    gap += jnp.abs(at.at_z - sum(m.lagrangian(s, z) for h, m, s, z in pieces if not h.is_indicator))
-
     # Where f is flat, this lets a slope pass if it is as small beside the forces that cancel.
     slopes = accuracy(problem, at.tol) * at.forces + UNITS * problem.eps * at.scales.work
     flat = slopes * divide(slopes, at.worthwhile)
@@ -106,7 +94,7 @@ def _fall(at: Examined, least_curvature: Array) -> Array:
     held = operators.pull(springs.constants * springs.firm(operators.push(d)))
     # Negative curvature far beyond the objective's own must not damp the slope out of sight.
     damped = jnp.maximum(-least_curvature / at.scales.work, 1)
-    fall = gap - damped * (at.residual @ d) + held @ held / at.force
+    fall = at.gap - damped * (at.residual @ d) + held @ held / at.force
     return jnp.where(unsolved < jnp.inf, fall + unsolved, jnp.inf)
 
 

@@ -67,29 +67,50 @@ class Examined:
         pieces = zip(blocks.outers, blocks.split(self.z), wider, strict=True)
         self.models = [h.local_model(z, near) for h, z, near in pieces]
 
-        # Multipliers that vanish are found only to rounding, and nothing would cancel that.
-        project = jax.vmap(lambda s: blocks.map(lambda i, s: self.models[i].project(s), s))
-        tried = project(jnp.stack([given, jnp.where(blocks.is_constraint, 0, given), 0 * given]))
-        residuals = gradient[None] + jax.vmap(operators.pull)(tried)
-        errors = jnp.max(jnp.abs(residuals), 1)
-        balanced = self.feasible & (errors <= UNITS * eps * work)
-        better = self.feasible & (errors[1] < errors[0])
-        choice = jnp.where(balanced[1] | better, 1, jnp.where(balanced[2], 2, 0))
-        if problem.taps:  # their weights rest on the given multipliers of the finite terms
-            choice %= 2
-        self.dropped = tried[choice] != tried[0]
-        self.multipliers, self.residual = tried[choice], residuals[choice]
-        self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(self.multipliers))
-        self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
-        self.springs = Springs(
-            problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
-        )
         finite = jax.vmap(lambda y: merit.kinked(blocks, y, 0 * y).finite)
         self.at_y, self.at_z, blurred = finite(jnp.stack([point.y, self.z, self.z + self.noise.y]))
         # On a kink, the rounding in Φ costs a whole slope, however small the multiplier.
         self.blur = jnp.abs(blurred - self.at_z)
         self.value = point.smooth + self.at_y
+
+        # Multipliers that vanish are found only to rounding, and nothing would cancel that.
+        project = jax.vmap(lambda s: blocks.map(lambda i, s: self.models[i].project(s), s))
+        tried = project(jnp.stack([given, jnp.where(blocks.is_constraint, 0, given), 0 * given]))
+        residuals, gaps = (
+            gradient[None] + jax.vmap(operators.pull)(tried),
+            jax.vmap(self._gap)(tried),
+        )
+        choice = self._best_balanced(residuals)
+        self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(tried[choice]))
+        self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
         self.visible, self.worthwhile = self._least_falls()
+        # A close fit is near the kink at which all residuals vanish, but cannot reach it.
+        choice = jnp.where((choice == 2) & (gaps[2] > self.worthwhile), 0, choice)
+        self.dropped = tried[choice] != tried[0]
+        self.multipliers, self.residual, self.gap = tried[choice], residuals[choice], gaps[choice]
+        self.springs = Springs(
+            problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
+        )
+
+    def _best_balanced(self, residuals: Array) -> Array:
+        """Which multipliers to keep: the given ones, those of the finite terms alone, or none."""
+        errors = jnp.max(jnp.abs(residuals), 1)
+        balanced = self.feasible & (errors <= UNITS * self.problem.eps * self.scales.work)
+        better = self.feasible & (errors[1] < errors[0])
+        # The weights of nested kinks rest on the given multipliers of the finite terms.
+        needs_none = balanced[2] & (not self.problem.taps)
+        return jnp.where(balanced[1] | better, 1, jnp.where(needs_none, 2, 0))
+
+    def _gap(self, multipliers: Array) -> Array:
+        """What f gains by reaching the kinks and constraints that these multipliers hold."""
+        blocks, slack = self.problem.blocks, multipliers * (self.point.y - self.z)
+        on_constraints = jnp.sum(jnp.where(blocks.is_constraint, slack, 0))
+        to_z = jnp.abs(self.at_y - self.at_z - slack.sum() + on_constraints)
+        pieces = zip(
+            blocks.outers, self.models, *map(blocks.split, (multipliers, self.z)), strict=True
+        )
+        on_kinks = sum(m.lagrangian(s, z) for h, m, s, z in pieces if not h.is_indicator)
+        return to_z + jnp.abs(on_constraints) + jnp.abs(self.at_z - on_kinks)
 
     def _least_falls(self) -> tuple[Array, Array]:
         (x, _, y), (lengths, _, typical) = self.point, self.scales
