@@ -105,8 +105,10 @@ def search(model: Model, wanted: Array) -> Search:
     roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
     roughest = jnp.where(model.lands, 0, roughest)
 
-    def at_x(other_side: Array) -> Centre:
-        gradient = model.gradient - jnp.where(other_side, -tilt, tilt)
+    def at_x(rejections: Array) -> Centre:
+        """A weaker tilt shortens an escape. Damping would leave it the force to break firm kinks."""
+        share = jnp.asarray(_SHORTER, work.dtype) ** -(rejections // 2).astype(work.dtype)
+        gradient = model.gradient - jnp.where(rejections % 2 == 1, -share, share) * tilt
         return Centre(jnp.zeros_like(escape), gradient, point.y)
 
     def attempt(s: Search) -> Search:
@@ -154,7 +156,7 @@ def search(model: Model, wanted: Array) -> Search:
         model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
         shorter = jnp.where(model.is_f, jnp.maximum(shorter, model.usual_damping), shorter)
-        damping = jnp.where(rejected & ~other_side, shorter, damping)
+        damping = jnp.where(rejected & ~escaping, shorter, damping)
         higher = model.limits.raised(s.penalties, found.multipliers)
         reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
         start = model.start(
@@ -165,7 +167,7 @@ def search(model: Model, wanted: Array) -> Search:
         known = start._replace(d=found.d, finished=jnp.bool(True))
         return Search(
             step=step,
-            centre=select(correct, trial.centre, at_x(other_side)),
+            centre=select(correct, trial.centre, at_x(rejections)),
             start=select(backtracks & ~s.correcting, known, start),
             penalties=jnp.where(steer, higher, s.penalties),
             correcting=correct,
@@ -175,7 +177,7 @@ def search(model: Model, wanted: Array) -> Search:
             finished=accepted | exhausted | reweigh,
             trials=s.trials + 1,
             rejections=rejections,
-            first_side=jnp.where(rejected, jnp.where(other_side, predicted, 0), s.first_side),
+            first_side=jnp.where(rejected, jnp.where(other_side, abs(predicted), 0), s.first_side),
         )
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
@@ -184,6 +186,6 @@ def search(model: Model, wanted: Array) -> Search:
     start = model.start(damping, multipliers, model.stiffness)
     whole = jnp.ones_like(escape)
     first = Search(
-        stay, at_x(no), start, model.penalties, no, whole, no, no, ~wanted, none, none, zero
+        stay, at_x(none), start, model.penalties, no, whole, no, no, ~wanted, none, none, zero
     )
     return while_loop(lambda s: ~s.finished & (s.trials < _MAX_TRIALS), attempt, first)

@@ -83,11 +83,11 @@ class Springs:
         across = self.active(self.operators.push(*probe([like])))
         stiffest = largest(self.operators.pull(self.constants * across))
         rounding = UNITS * self.eps * jnp.where(stiffest > 0, self.stiffness * self.force, work)
-        direction = jnp.where(released < -rounding, directions[1], 0)
-        return Negative(
-            curvature=released,
-            # Finite springs turn a coupling of U and V into a little negative curvature,
-            # and so does the rounding in the stiffest, where one norm holds rows of many sizes.
-            saddle=in_u < -UNITS * jnp.maximum(self.force / self.stiffness, self.eps * stiffest),
-            direction=jnp.where(in_u < -rounding, directions[0], direction),
-        )
+        # Finite springs turn a coupling of U and V into as much negative curvature as they store.
+        stretch = self.operators.push(directions[0])
+        in_u += 2 * stretch @ (self.constants * self.active(stretch))
+        # The rounding in the stiffest makes some too, where one norm holds rows of many sizes.
+        saddle = in_u < -UNITS * jnp.maximum(self.force / self.stiffness, self.eps * stiffest)
+        stays_in_u = saddle | (in_u < jnp.minimum(-rounding, released / UNITS))
+        behind = jnp.where(released < -rounding, directions[1], 0)
+        return Negative(released, saddle, jnp.where(stays_in_u, directions[0], behind))
