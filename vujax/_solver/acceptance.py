@@ -13,7 +13,7 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import divide, norm
-from vujax._solver import backtracking
+from vujax._solver import backtracking, escape
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
@@ -61,14 +61,14 @@ class Search(NamedTuple):
     first_side: Array  # what an escape predicted there, while its other side is tried
 
 
-def _ratio(model: Model, trial: Trial, escaping: Array) -> Array:
-    """Once rounding hides the fall of f the model is trusted, but an escape must show its gain."""
+def _ratio(model: Model, trial: Trial) -> Array:
+    """Once rounding hides the fall of f the model is trusted, but an escape must promise more."""
     predicted, noise = trial.predicted, model.noise + 8 * model.problem.eps * trial.penalty
     noise += jnp.finfo(noise.dtype).tiny
-    trust = jnp.where(escaping, -noise, noise)
-    ratio = (trial.actual + 2 * trust) / (jnp.maximum(predicted, 0) + noise)
-    usable = (trial.usable & (predicted >= -trust)) | (trial.actual == jnp.inf)
-    return jnp.where(usable, ratio, -jnp.inf)
+    ratio = (trial.actual + 2 * noise) / (jnp.maximum(predicted, 0) + noise)
+    ratio = jnp.where(model.escaping, escape.ratio(model, trial, noise), ratio)
+    promises = predicted >= jnp.where(model.escaping, noise, -noise)
+    return jnp.where((trial.usable & promises) | (trial.actual == jnp.inf), ratio, -jnp.inf)
 
 
 def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Array, Array]:
@@ -86,30 +86,25 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
     return steer, yields & ~steer
 
 
-def _is_hidden(model: Model, s: Search, trial: Trial, escaping: Array) -> Array:
+def _is_hidden(model: Model, s: Search, trial: Trial) -> Array:
     """Whether a rejected trial is lost in rounding, so that no shorter one would do better."""
     promised = jnp.maximum(jnp.abs(trial.predicted), s.first_side)
     # A first step that loses far more than the noise was too long, however little it promised.
     at_stake = jnp.maximum(promised, jnp.where(s.rejections > 0, 0, -trial.actual))
     last_places = _HIDDEN * model.problem.eps * jnp.abs(model.point.x) / model.scales.lengths
-    is_still = ~escaping & jnp.all(jnp.abs(trial.d) <= last_places)
+    is_still = ~model.escaping & jnp.all(jnp.abs(trial.d) <= last_places)
     return trial.usable & ((at_stake <= _HIDDEN * model.noise) | is_still)
 
 
 def search(model: Model, wanted: Array) -> Search:
-    """If the memory holds a direction of negative curvature, the model is tilted along it."""
-    point, multipliers, (lengths, work, _) = model.point, model.first_multipliers(), model.scales
-    escape = model.memory.escape / lengths
-    escaping, tilt = jnp.any(escape != 0), model.convex.curve(escape) + work * escape
+    point, multipliers, work = model.point, model.first_multipliers(), model.scales.work
+    escaping, still = model.escaping, jnp.zeros_like(point.x)
     # An escape gains only to second order, which a rough step off the kinks would lose.
     roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
     roughest = jnp.where(model.lands, 0, roughest)
 
     def at_x(rejections: Array) -> Centre:
-        """A weaker tilt shortens an escape. Damping would leave it the force to break firm kinks."""
-        share = jnp.asarray(_SHORTER, work.dtype) ** -(rejections // 2).astype(work.dtype)
-        gradient = model.gradient - jnp.where(rejections % 2 == 1, -share, share) * tilt
-        return Centre(jnp.zeros_like(escape), gradient, point.y)
+        return Centre(still, model.gradient - escape.tilt(model, rejections), point.y)
 
     def attempt(s: Search) -> Search:
         # Under `vmap` a finished search gets here too, and must not prolong the others'.
@@ -118,13 +113,13 @@ def search(model: Model, wanted: Array) -> Search:
         if model.forms and model.problem.blocks.constrained:
             s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
         damping = jnp.where(s.correcting, s.step.damping, found.damping)
-        modes = s.correcting, escaping, backtracking.taken(s.shares)
+        modes = s.correcting, backtracking.taken(s.shares)
         trial = evaluate(
             model, Attempt(s.centre, s.penalties, damping, s.step.predicted, *modes), found
         )
         steer, blocked = _steering(model, s, found, trial)
 
-        predicted, ratio = trial.predicted, _ratio(model, trial, escaping)
+        predicted, ratio = trial.predicted, _ratio(model, trial)
         outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
         if model.forms:  # and so is a step that nothing bounds but a vanishing damping
             held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(predicted) + model.noise
@@ -149,10 +144,9 @@ def search(model: Model, wanted: Array) -> Search:
         # An escape has another side to try, which must not be cut for this one's sake.
         shares = jnp.where(escaping, 0, backtracking.cut(s.shares, trial))
 
-        # Each length of an escape is tried on both sides.
         rejections = s.rejections + rejected.astype(jnp.int32)
-        other_side = escaping & (rejections % 2 == 1)
-        exhausted = rejected & ~other_side & _is_hidden(model, s, trial, escaping)
+        other_side = escape.is_other_side(model, rejections)
+        exhausted = rejected & ~other_side & _is_hidden(model, s, trial)
         model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
         shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
         shorter = jnp.where(model.is_f, jnp.maximum(shorter, model.usual_damping), shorter)
@@ -182,9 +176,9 @@ def search(model: Model, wanted: Array) -> Search:
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
     damping = jnp.where(escaping, work, model.damping)
-    stay = Step(damping, zero, 0 * escape, no, point, multipliers, zero, no, no)
+    stay = Step(damping, zero, still, no, point, multipliers, zero, no, no)
     start = model.start(damping, multipliers, model.stiffness)
-    whole = jnp.ones_like(escape)
+    whole = jnp.ones_like(still)
     first = Search(
         stay, at_x(none), start, model.penalties, no, whole, no, no, ~wanted, none, none, zero
     )

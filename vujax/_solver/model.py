@@ -38,6 +38,7 @@ _CANCELLING = 100.0
 class Model:
     """
     Attributes:
+        escaping: Whether the step is to follow negative curvature.
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
@@ -57,7 +58,9 @@ class Model:
         has_unit = memory.has_unit
         if is_matrix_free := isinstance(raw.operators, MatrixFree):
             extent, has_unit = (shared_in_blocks(blocks, a) for a in (extent, has_unit))
-        self.scales = scales.within(jnp.where(has_unit > 0, extent, 0))
+        # An escape keeps the lengths in which the certificate has found its direction.
+        self.escaping = jnp.any(memory.escape != 0)
+        self.scales = scales.within(jnp.where((has_unit > 0) & ~self.escaping, extent, 0))
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = blocks.row_norms(self.operators, multipliers)
 

@@ -141,8 +141,8 @@ def step(
     history = state.history
     history = history.at[state.steps].set(jnp.stack([value, residual])) if len(history) else history
 
-    escaping, new = jnp.any(memory.escape != 0), select(stop.unbounded | stop.runs, point, new)
-    damping = jnp.where(escaping, 0, damping)
+    new = select(stop.unbounded | stop.runs, point, new)
+    damping = jnp.where(model.escaping, 0, damping)
     fell = found.accepted & (found.step.predicted > 4 * model.noise) & ~found.step.blocked
     memory = memory._replace(
         x=new.x,
@@ -160,6 +160,6 @@ def step(
         unmet=unmet,
         best=best,
     )
-    resolution, escape_failed = Resolution(model.scales, model.noise), escaping & ~found.accepted
-    ending = phase, status, escape_failed
+    resolution = Resolution(model.scales, model.noise)
+    ending = phase, status, model.escaping & ~found.accepted
     return State(state.origin, new, memory, resolution, *ending, state.steps + 1, history)

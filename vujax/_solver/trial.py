@@ -45,15 +45,14 @@ class Attempt(NamedTuple):
     damping: Array  # of the step, before any correction
     predicted: Array  # by the step, if this corrects it
     correcting: Array
-    escaping: Array
     shares: Array  # of the model's move, for each variable
 
 
 def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     """The trial at `centre.d + found.d`."""
-    centre, penalties, damping, promised, correcting, escaping, shares = attempt
+    centre, penalties, damping, promised, correcting, shares = attempt
     problem, point, lengths = model.problem, model.point, model.scales.lengths
-    found = found._replace(d=shares * found.d)
+    found, escaping = found._replace(d=shares * found.d), model.escaping
     d = centre.d + found.d
     x = problem.into_sets(point.x + lengths * d)
     if problem.sets:  # a projection may still round a small entry to zero
