@@ -175,7 +175,7 @@ def search(model: Model, wanted: Array) -> Search:
         )
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
-    damping = jnp.where(escaping, work, model.damping)
+    damping = jnp.where(escaping, escape.damping(model), model.damping)
     stay = Step(damping, zero, still, no, point, multipliers, zero, no, no)
     start = model.start(damping, multipliers, model.stiffness)
     whole = jnp.ones_like(still)

@@ -6,6 +6,7 @@ The convex model is tilted along that direction, so its minimiser respects the k
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._linalg.arrays import divide
 from vujax._solver.model import Model
 from vujax._solver.trial import Trial
 
@@ -22,11 +23,18 @@ def is_other_side(model: Model, rejections: Array) -> Array:
     return model.escaping & (rejections % 2 == 1)
 
 
+def damping(model: Model) -> Array:
+    """One unit, and enough to flip the curvature along the escape where B could not be modified."""
+    direction = model.memory.escape / model.scales.lengths
+    curvature = divide(direction @ model.convex.curve(direction), direction @ direction)
+    return model.scales.work - 2 * jnp.minimum(curvature, 0)
+
+
 def tilt(model: Model, rejections: Array) -> Array:
     """The force to add. Damping would shorten the step too, but let it break firm kinks."""
     direction = model.memory.escape / model.scales.lengths
     share = _WEAKER ** -(rejections // 2).astype(direction.dtype)
-    force = model.convex.curve(direction) + model.scales.work * direction
+    force = model.convex.curve(direction) + damping(model) * direction
     return jnp.where(is_other_side(model, rejections), -share, share) * force
 
 

@@ -1,5 +1,6 @@
 """A Jacobian J and a Hessian B, as arrays or as products, with the Newton system they give."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._linalg.arrays import FEW, column_norms, divide, epsilon, probe, reach, row_sums
+from vujax._linalg.least_curvature import least_curvature
 from vujax._linalg.positive_definite import Solved, conjugate_gradients, factorize
 
 Linear: TypeAlias = Callable[[Array], Array]
@@ -180,12 +182,10 @@ class MatrixFree(NamedTuple):
         return lambda rhs, tol: conjugate_gradients(product, rhs, tol, lambda r: r / diagonal)
 
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
-        """The first negative curvature that conjugate gradients meet, and its unit direction."""
         (anywhere,) = probe([self.curvatures()])
-        eps = epsilon(anywhere.dtype)
-        found = self.factorize(slope, eps**0.5 * jnp.mean(self.bending))(anywhere, eps**0.25)
-        unit = divide(found.solution, jnp.linalg.norm(found.solution))
-        return jnp.minimum(unit @ self._product(slope, 0.0)(unit), 0), unit
+        margin = epsilon(anywhere.dtype) ** 0.5 * jnp.mean(self.bending)
+        solver = functools.partial(self.factorize, slope)
+        return least_curvature(self._product(slope, 0.0), solver, anywhere, margin)
 
 
 class Operators(Protocol):

@@ -4,6 +4,7 @@ Newton's matrix is read from a few products and factorised in a band. That facto
 conjugate gradients, so what the pattern leaves out, such as a budget, costs iterations and no more.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -20,6 +21,7 @@ from vujax._linalg.arrays import DENSE_LIMIT, divide, epsilon, largest, probe
 from vujax._linalg.banded import Band, Factor, compressed
 from vujax._linalg.connected import is_graph
 from vujax._linalg.entries import Entries
+from vujax._linalg.least_curvature import least_curvature
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._subproblem.operators import DIAGONAL_UNITS, Linear, Solver
 
@@ -222,12 +224,8 @@ class Sparse(NamedTuple):
         return solve
 
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
-        """The least shift that has a factor makes the most negative curvature stand out."""
         (anywhere,) = probe([self.curvatures()])
-        tol = epsilon(anywhere.dtype) ** 0.5
-        margin = tol * jnp.mean(self.curvatures()) + jnp.finfo(anywhere.dtype).tiny
-        factor, definite = self._shifted(self._band(slope, margin))
-        rhs = jnp.where(definite & self.structure.is_whole, 0, anywhere)
-        found = self._iterate(self._product(slope, margin), factor, rhs, tol)
-        unit = divide(found.solution, jnp.linalg.norm(found.solution))
-        return jnp.minimum(unit @ self._product(slope, 0.0)(unit), 0), unit
+        margin = epsilon(anywhere.dtype) ** 0.5 * jnp.mean(self.curvatures())
+        solver = functools.partial(self.factorize, slope)
+        least = jnp.finfo(anywhere.dtype).tiny
+        return least_curvature(self._product(slope, 0.0), solver, anywhere, margin + least)
