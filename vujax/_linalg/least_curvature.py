@@ -6,28 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import while_loop
-from vujax._linalg.arrays import divide, epsilon, norm
+from vujax._linalg.arrays import divide, norm
 from vujax._linalg.positive_definite import Solved
 
-# The chance that a right side in general position all but lacks a given eigenvector.
-_MISSED = 1e-3
 # A turn that meets negative curvature doubles it at least, so these lead from rounding to any size.
 _TURNS = 50
 # The search ends once a turn gains less than this share.
 _GAIN = 0.01
 
 
-def revealing(rhs: Array) -> float:
-    """The tolerance at which conjugate gradients have met any negative curvature that there is.
-
-    Until they do, the residual keeps its part along that eigenvector, which is about 1/√n of it.
-    """
-    return min(epsilon(rhs.dtype) ** 0.25, _MISSED / len(rhs) ** 0.5)
-
-
 def least_curvature(
     product: Callable[[Array], Array],
-    factorize: Callable[[Array], Callable[[Array, float], Solved]],
+    factorize: Callable[[Array], Callable[[Array, None], Solved]],
     anywhere: Array,
     margin: Array,
 ) -> tuple[Array, Array]:
@@ -39,7 +29,7 @@ def least_curvature(
 
     def turn(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         least, unit, _, turns = state
-        found = factorize(margin - 2 * least)(unit, revealing(unit)).solution
+        found = factorize(margin - 2 * least)(unit, None).solution
         found = divide(found, norm(found))
         curvature = found @ product(found)
         unit, gains = jnp.where(curvature < least, found, unit), curvature < (1 + _GAIN) * least

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import fori_loop, while_loop
-from vujax._linalg.arrays import divide, entry, largest
+from vujax._linalg.arrays import divide, entry, epsilon, largest
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all in a batch.
 _SMALL = 12
+# The chance that a right side in general position all but lacks a given eigenvector.
+_MISSED = 1e-3
 
 
 class Solved(NamedTuple):
@@ -53,17 +55,26 @@ class _Search(NamedTuple):
 def conjugate_gradients(
     product: Callable[[Array], Array],
     rhs: Array,
-    tol: Array | float,
+    tol: Array | float | None,
     precondition: Callable[[Array], Array],
     max_steps: int | None = None,
 ) -> Solved:
-    """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did."""
+    """Unlike `jax.scipy.sparse.linalg.cg`, this stops at negative curvature and says how it did.
+
+    Without a `tol`, it goes on until it has met any negative curvature that there is. Until then
+    the residual keeps its part along that direction, which is about 1/√n of its plain length.
+    """
     size, max_steps = largest(rhs), max_steps or 2 * len(rhs) + 100
     rhs = divide(rhs, size)
     start = rhs @ (downhill := precondition(rhs))
+    revealing = min(epsilon(rhs.dtype) ** 0.25, _MISSED / len(rhs) ** 0.5)
+
+    def unsolved(s: _Search) -> Array:
+        return divide(*((s.residual @ s.residual, rhs @ rhs) if tol is None else (s.squared, start)))
 
     def unfinished(s: _Search) -> Array:
-        return s.definite & (s.squared > tol**2 * start) & (s.turn < max_steps)
+        is_rough = unsolved(s) > (revealing if tol is None else tol) ** 2
+        return s.definite & is_rough & (s.turn < max_steps)
 
     def step(s: _Search) -> _Search:
         image = product(s.direction)
@@ -77,4 +88,4 @@ def conjugate_gradients(
 
     first = _Search(jnp.zeros_like(rhs), rhs, downhill, start, jnp.bool(True), jnp.int32(0))
     last = while_loop(unfinished, step, first)
-    return Solved(size * last.solution, last.definite, divide(last.squared, start))
+    return Solved(size * last.solution, last.definite, unsolved(last))

@@ -14,7 +14,6 @@ from vujax._function.local_model import LocalModel
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import largest, probe, square_over
-from vujax._linalg.least_curvature import revealing
 from vujax._solver.problem import Problem
 from vujax._subproblem.operators import Linear, Operators
 
@@ -70,7 +69,7 @@ class Springs:
     def is_strict(self, softening: Array) -> Array:
         """Whether the firm springs outweigh weak negative ones on all kinks, and `softening`."""
         slope, (anywhere,) = self.slope(1.0, -(self.stiffness**-0.5)), probe([softening])
-        found = self.operators.factorize(slope, -softening)(anywhere, revealing(anywhere))
+        found = self.operators.factorize(slope, -softening)(anywhere, None)
         return found.definite & (found.unsolved <= self.eps**0.5)
 
     def negative(self, work: Array, like: Array, wanted: Array) -> Negative:

@@ -22,6 +22,8 @@ _STEEPEST, _RELEASE = 1e-4, 0.05
 _CAUTIOUS, _WARY = 0.5, 3.0
 # The share of a trap's violation that may be left. Other weights alone would not remove a digit.
 _OUT_OF_TRAP = 0.1
+# A rejected step lends its multipliers only if they gain two digits of the balance.
+_BETTER_BALANCE = 0.01
 
 
 def _next_damping(model: Model, found: Search, d: Array) -> Array:
@@ -75,6 +77,13 @@ def _bends(model: Model, new: Point) -> Array:
     return jnp.nan_to_num(jnp.abs(after - before - tangent))
 
 
+def _staying_multipliers(model: Model, found: Search) -> Array:
+    """At a critical point, rounding may reject every step. Its multipliers still balance x."""
+    old, new = model.memory.multipliers, found.step.multipliers
+    before, after = (norm(model.gradient + model.operators.pull(s)) for s in (old, new))
+    return jnp.where((after < _BETTER_BALANCE * before) & ~model.escaping, new, old)
+
+
 def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Array, Array]:
     """The point, the multipliers, the step and the damping after a step on nested kinks has failed.
 
@@ -106,7 +115,7 @@ def step(
     finite = all_finite((value, model.curvature, model.noise, model.scales))
     found = search(model, finite & (state.phase == Phase.STEPPING))
     reached = found.step.point, found.step.multipliers
-    new, multipliers = select(found.accepted, reached, (point, memory.multipliers))
+    new, multipliers = select(found.accepted, reached, (point, _staying_multipliers(model, found)))
 
     gradient, operators, _ = model.derivatives
     near = tolerances(problem, point, operators, model.scales.typical, model.rounding, tol)

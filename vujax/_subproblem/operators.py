@@ -14,7 +14,8 @@ from vujax._linalg.least_curvature import least_curvature
 from vujax._linalg.positive_definite import Solved, conjugate_gradients, factorize
 
 Linear: TypeAlias = Callable[[Array], Array]
-Solver: TypeAlias = Callable[[Array, Array | float], Solved]  # of a right side and a tolerance
+# Of a right side and a tolerance. With none, the solve is a test for negative curvature.
+Solver: TypeAlias = Callable[[Array, Array | float | None], Solved]
 
 _DENSE_VARIABLES = 600
 _DENSE_JACOBIAN = 2**25

@@ -202,10 +202,6 @@ class Sparse(NamedTuple):
         factor, shift = while_loop(unfinished, attempt, start)
         return factor, shift <= eps
 
-    def _iterate(self, product: Linear, factor: Factor, rhs: Array, tol: Array | float) -> Solved:
-        band, most = self.structure.band, None if self.pays_for_stiffness else _MAX_STEPS
-        return conjugate_gradients(product, rhs, tol, lambda r: band.solve(factor, r), most)
-
     def factorize(self, slope: Linear, damping: Array | float) -> Solver:
         band, is_whole, values = (
             self.structure.band,
@@ -216,9 +212,10 @@ class Sparse(NamedTuple):
             exact = band.factorize(values)
             return lambda rhs, _: Solved(band.solve(exact, rhs), exact.definite)
         (factor, definite), product = self._shifted(values), self._product(slope, damping)
+        most = None if self.pays_for_stiffness else _MAX_STEPS
 
-        def solve(rhs: Array, tol: Array | float) -> Solved:
-            found = self._iterate(product, factor, rhs, tol)
+        def solve(rhs: Array, tol: Array | float | None) -> Solved:
+            found = conjugate_gradients(product, rhs, tol, lambda r: band.solve(factor, r), most)
             return found._replace(definite=found.definite & (definite | (not is_whole)))
 
         return solve
