@@ -106,7 +106,7 @@ class Scales(NamedTuple):
         pairs = zip(blocks.outers, blocks.picks, strict=True)
         if any(coupling := [h.is_indicator and pick is None for h, pick in pairs]):
             rows, violations = blocks.map(lambda i: coupling[i]), jnp.abs(outside(blocks, y))
-            balanced = _balanced(operators, rows, inverse, extent, violations)
+            balanced = _balanced(blocks, operators, rows, inverse, extent, violations)
             balanced = jnp.where(balanced * extent > _TRUST, _TRUST / extent, balanced)
             inverse = jnp.maximum(jnp.maximum(balanced, inverse / _TRUST), bends)
         if isinstance(operators, MatrixFree):
@@ -127,21 +127,28 @@ class Scales(NamedTuple):
 
 
 def _balanced(
-    operators: Operators, rows: Array, inverse: Array, extent: Array, violations: Array
+    blocks: Blocks,
+    operators: Operators,
+    rows: Array,
+    inverse: Array,
+    extent: Array,
+    violations: Array,
 ) -> Array:
     """Inverse lengths that make the entries of the objective and of these rows of J alike.
 
     This is Sinkhorn's method on their fourth roots: nearly the geometric scaling that is usual for
-    linear programs, but an entry that is only rounding has little say.
+    linear programs, but an entry that is only rounding has little say. The rows of one ball or
+    cone share a unit. A row of their own would blow up their rounding, and hide its variables.
     """
     roots, pattern = operators.roots()
     objective, in_objective = inverse**0.25, jnp.sign(inverse)
     row_counts = jnp.where(rows, pattern.push(jnp.ones_like(inverse)), 0)
     column_counts = in_objective + pattern.pull(rows.astype(inverse.dtype))
+    shared_counts = blocks.totals(row_counts)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         before, _, sweeps = state
-        sums = objective + roots.pull(divide(row_counts, roots.push(before)))
+        sums = objective + roots.pull(divide(shared_counts, blocks.totals(roots.push(before))))
         after = divide(column_counts, sums)
         after *= jnp.where(jnp.any(inverse > 0), divide(in_objective.sum(), objective @ after), 1)
         moving = jnp.any((after > _BALANCED * before) | (before > _BALANCED * after))

@@ -93,6 +93,10 @@ class Blocks:
             return jnp.abs(values)
         return L2Norm(axes).norms(values)
 
+    def totals(self, values: Array) -> Array:
+        """For each entry, the sum over those that it is coupled with."""
+        return self.map(lambda i, v: jnp.sum(v, self.coupled_axes(i), keepdims=True), values)
+
     def prox(self, y: Array, steps: Array) -> Array:
         return self.map(lambda i, y, t: self.outers[i].prox(y, self.step(i, t)), y, steps)
 
