@@ -47,13 +47,14 @@ class Certificate(NamedTuple):
     dim_v: Array
     steps: Array  # prox steps short enough for the prox's derivative to be the projector on U
     tolerances: Array  # how near a kink each entry of Φ counted as on it
-    frozen: Frozen  # what made f flat
+    terms: Array  # the size of each entry of Φ, without cancellation
+    frozen: Frozen
 
     @classmethod
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
         verdicts = no, zero, zero, zero, no, no, no, no, no, x, x, no
-        return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, problem.frozen)
+        return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, y, problem.frozen)
 
 
 def _newton(
@@ -172,11 +173,12 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         lower=lower,
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
-        violation=largest(outside),
+        violation=problem.violation(at.point.y),
         violated=jnp.abs(outside) > at.near,
         dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,
+        terms=jnp.abs(at.point.y) + at.sizes.push(at.scales.typical / at.scales.lengths),
         frozen=problem.frozen,
     )
 

@@ -54,7 +54,8 @@ def _solve(
             (state, both[1]),
         )
 
-    first = state, Certificate.blank(problem, state.point.x, state.memory.multipliers)
+    x, memory = state.point.x, state.memory
+    first = state, Certificate.blank(problem.in_units(memory.units), x, memory.multipliers)
     return while_loop(lambda both: is_unfinished(both[0]), attempt, first)
 
 
@@ -95,7 +96,10 @@ def _minimize(
     # A finished solve may be the start of another problem, which its tiny steps would slow down.
     balanced = jnp.where(jnp.isfinite(end.multipliers), end.multipliers, 0)
     forgotten = Memory.blank(problem)._replace(
-        multipliers=balanced, sizes=last.memory.sizes, branches=last.memory.branches
+        multipliers=balanced,
+        sizes=last.memory.sizes,
+        branches=last.memory.branches,
+        units=end.frozen.units,
     )
     log = (
         last.history.at[last.steps].set(jnp.stack([end.value, end.stationarity]))
@@ -109,7 +113,7 @@ def _minimize(
         steps=last.steps,
         stationarity=end.stationarity,
         violation=end.violation,
-        multipliers=problem.by_term(end.x, multipliers),
+        multipliers=problem.in_units(end.frozen.units).by_term(end.x, multipliers),
         dim_v=end.dim_v,
         differentiable=end.strict & (last.status == Status.OK),
         history=None if log is None else History(*log.T),

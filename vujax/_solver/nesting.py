@@ -65,7 +65,8 @@ def _flat(
     ]
     own = [kink.spread(w) * slope for (kink, w), slope in zip(each, branches.slopes, strict=True)]
     multipliers = join([*problem.blocks.split(multipliers)[: -len(own)], *own])
-    return problem.frozen_at(Frozen(branches.tols, slopes, weights)), multipliers
+    frozen = Frozen(branches.tols, slopes, weights, problem.frozen.units)
+    return problem.frozen_at(frozen), multipliers
 
 
 def for_step(

@@ -1,5 +1,6 @@
 """f as the solver sees it: on flat vectors, with its first two derivatives."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
 from vujax._solver.closure import Bound, Closed
 from vujax._solver.merging import merged, unmerged
+from vujax._solver.merit import outside
 from vujax._solver.simplices import closed, opened
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
@@ -54,11 +56,12 @@ class Derivatives(NamedTuple):
 
 
 class Frozen(NamedTuple):
-    """What makes f flat: for each nested kink, its tolerances, its subgradient and its weights."""
+    """What a step holds fixed: each nested kink's tolerances, subgradient and weights."""
 
     tols: Leaves
     slopes: Leaves
     weights: Leaves
+    units: Array | None = None  # a factor for each entry of Φ, if it has semidefinite blocks
 
 
 class Problem:
@@ -80,7 +83,7 @@ class Problem:
             zeros = [jnp.zeros(y, layout.dtype) for y, _ in f.shapes]
             frozen = Frozen(zeros, zeros, [jnp.ones(u, layout.dtype) for _, u in f.shapes])
         self.frozen = frozen = vary_like(frozen, like)
-        self.taps = [Tap(tol, slopes, 0 * w) for tol, slopes, w in zip(*frozen, strict=True)]
+        self.taps = [Tap(tol, slopes, 0 * w) for tol, slopes, w in zip(*frozen[:3], strict=True)]
         flat = Flat(f, self.taps, frozen.weights)
 
         def declared(x: Array) -> Stack:
@@ -111,10 +114,25 @@ class Problem:
 
     def stack(self, x: Array) -> Stack:
         at = merged(self.unmerged(x))
-        return opened(at) if self.opens else at
+        at = opened(at) if self.opens else at
+        if (units := self.frozen.units) is None:
+            return at
+        return at.replace(ys=[y * u for y, u in zip(at.ys, self.blocks.split(units), strict=True)])
+
+    def in_units(self, units: Array | None) -> "Problem":
+        rescaled = copy.copy(self)
+        rescaled.frozen = self.frozen._replace(units=units)
+        return rescaled
+
+    def violation(self, y: Array) -> Array:
+        """In the units in which Φ was declared."""
+        units = self.frozen.units
+        return largest(outside(self.blocks, y if units is None else y / units))
 
     def as_declared(self, at: Stack, multipliers: Array) -> Leaves:
         """The multipliers of each block of `at`, which `unmerged` has returned."""
+        if self.frozen.units is not None:
+            multipliers *= self.frozen.units
         return unmerged(at, closed(self.blocks.outers, self.blocks.split(multipliers)))
 
     def by_term(self, x: Array, multipliers: Array) -> tuple[PyTree, ...]:

@@ -1,6 +1,7 @@
 """What the solver carries from step to step."""
 
 import enum
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from vujax._linalg.arrays import join, split
 from vujax._solver.nesting import Branches
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
+from vujax._solver.semidefinite import rescalable
 from vujax._solver.simplices import converted
 from vujax._subproblem.blocks import Blocks
 
@@ -61,12 +63,14 @@ class Memory(NamedTuple):
     unmet: Array  # each constraint's last violation, until it is seen to be mended
     best: Feasible
     branches: Branches
+    units: Array | None  # those of `Frozen`, in which all the above count
 
     @classmethod
     def blank(cls, problem: Problem, blocks: Blocks | None = None) -> "Memory":
+        blocks = blocks or problem.blocks
         x, y, zero = (
             jnp.zeros(shape, problem.layout.dtype)
-            for shape in (problem.layout.size, (blocks or problem.blocks).size, ())
+            for shape in (problem.layout.size, blocks.size, ())
         )
         none, best = jnp.int32(0), Feasible(x, zero + jnp.inf, y, y, zero, zero)
         return cls(
@@ -90,6 +94,20 @@ class Memory(NamedTuple):
             unmet=y,
             best=best,
             branches=Branches(problem.frozen.tols, problem.frozen.slopes),
+            units=y + 1 if any(rescalable(blocks)) else None,
+        )
+
+    def rescaled(self, units: Array, factors: Array) -> "Memory":
+        """The same, after the entries of Φ have gone from `units` to these multiples of them."""
+        best = self.best._replace(
+            multipliers=self.best.multipliers / factors, tolerances=self.best.tolerances * factors
+        )
+        return self._replace(
+            multipliers=self.multipliers / factors,
+            bends=self.bends * factors,
+            unmet=self.unmet * factors,
+            best=best,
+            units=units * factors,
         )
 
     def pack(self) -> Array:
@@ -98,9 +116,14 @@ class Memory(NamedTuple):
 
     @classmethod
     def unpack(cls, problem: Problem, packed: Array) -> "Memory":
-        """A solve with other linear systems may have held a simplex in its other form."""
-        for blocks in problem.blocks, problem.other_blocks:
-            parts, treedef = jax.tree.flatten(cls.blank(problem, blocks))
+        """A solve with other linear systems may have held a simplex in its other form.
+
+        One that an earlier release stored has no units.
+        """
+        forms = problem.blocks, problem.other_blocks
+        for has_units, blocks in itertools.product([True, False], forms):
+            blank = cls.blank(problem, blocks)
+            parts, treedef = jax.tree.flatten(blank if has_units else blank._replace(units=None))
             if packed.shape == (sum(part.size for part in parts),):
                 break
         else:
@@ -111,7 +134,7 @@ class Memory(NamedTuple):
         found = zip(split(packed, [part.shape for part in parts]), parts, strict=True)
         memory = jax.tree.unflatten(treedef, [a.astype(part.dtype) for a, part in found])
         if blocks is problem.blocks:
-            return memory
+            return memory if has_units else memory._replace(units=blank.units)
         return cls.blank(problem)._replace(
             x=memory.x,
             multipliers=converted(memory.multipliers, blocks, problem.blocks),
@@ -165,8 +188,9 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
     else:
         # An unfinished solve returned its best point, but goes on from its last. The arguments may
         # have changed, so the best has to prove itself again.
-        memory, at = Memory.unpack(problem, packed), problem.stack(x)
-        best = memory.best
+        memory = Memory.unpack(problem, packed)
+        problem = problem.in_units(memory.units)
+        at, best = problem.stack(x), memory.best
         is_best = jnp.all(x == best.x)
         holds = is_best & best.is_feasible & at.is_inside(blocks.split(best.tolerances))
         best = best._replace(value=jnp.where(holds, at.finite_value(), jnp.inf))

@@ -104,7 +104,7 @@ def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Arra
 def step(
     problem: Problem, tol: Array | float, max_steps: int, progress: bool, state: State
 ) -> State:
-    point, memory = state.point, state.memory
+    problem, point, memory = problem.in_units(state.memory.units), state.point, state.memory
     if problem.taps:
         problem, multipliers = nesting.for_step(
             problem, point.x, memory.multipliers, memory.branches

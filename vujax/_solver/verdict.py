@@ -5,18 +5,19 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import largest
-from vujax._solver import merit, nesting
+from vujax._solver import nesting
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.curvature import UNITS
-from vujax._solver.minors import minors_hold
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
 from vujax._solver.restart import RETRIES, Reasons, go_on, start_over
+from vujax._solver.semidefinite import evening, minors_hold
 from vujax._solver.state import Feasible, Memory, Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
+# Units that chase a vanishing row would never settle, so only this many certificates change them.
+_RESCALINGS = 8
 
 
 def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
@@ -47,7 +48,7 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
 
 def _nearer(problem: Problem, memory: Memory, found: Certificate) -> Feasible:
     """Of this minimum of the violation and the earlier ones, the one with the least."""
-    earlier = largest(merit.outside(problem.blocks, problem.evaluate(memory.best.x).y))
+    earlier = problem.violation(problem.evaluate(memory.best.x).y)
     here = memory.best._replace(x=found.x, multipliers=memory.multipliers)
     return select((memory.traps > 0) & (earlier < found.violation), memory.best, here)
 
@@ -69,7 +70,13 @@ def _certified(
     return state, certify(flat, x, multipliers, tol), concave
 
 
-def _doubts(state: State, found: Certificate, tol: Array | float) -> Array:
+def _rescaling(problem: Problem, state: State, found: Certificate) -> Array:
+    """The factors by which the units of Φ should change before any verdict."""
+    is_open = (state.phase == Phase.AT_REST) & (state.memory.checks < _RESCALINGS)
+    return jnp.where(is_open, evening(problem.blocks, found.terms), 1)
+
+
+def _doubts(problem: Problem, state: State, found: Certificate, tol: Array | float) -> Array:
     """Whether the steps should start afresh before any verdict. Once at each value is enough."""
     memory = state.memory
     # The multipliers of dependent constraints can drift far, and cancel. Huge ones count only if
@@ -78,14 +85,17 @@ def _doubts(state: State, found: Certificate, tol: Array | float) -> Array:
     # So may anything else in the memory, if half of the patience has not helped.
     doubts |= ~(found.feasible & found.stationary) & (memory.idle_checks == _PATIENCE // 2)
     work = jnp.minimum(state.resolution.scales.work, memory.first_work)  # without their curvature
-    return doubts & (found.value < memory.doubted - tol * work)
+    doubts &= found.value < memory.doubted - tol * work
+    if memory.units is not None:
+        doubts |= jnp.any(_rescaling(problem, state, found) != 1)
+    return doubts
 
 
 def _judged(
     problem: Problem, tol: Array | float, state: State, found: Certificate, concave: Array
 ) -> tuple[Array, Reasons]:
     """The status, which is MAX_STEPS if more steps may help, and the reasons for those."""
-    doubts, is_idle = _doubts(state, found, tol), state.memory.idle_checks >= _PATIENCE
+    doubts, is_idle = _doubts(problem, state, found, tol), state.memory.idle_checks >= _PATIENCE
     solved = found.feasible & found.stationary & ~concave & ~doubts
     # Without a dense matrix, the fall is infinite if f curves further down than was found.
     is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
@@ -137,9 +147,13 @@ def conclude(
     problem: Problem, tol: Array | float, max_steps: int, state: State
 ) -> tuple[State, Certificate]:
     """Finish, go on stepping, or go back to the best point, which then gets its own certificate."""
+    problem = problem.in_units(units := state.memory.units)
     state, found, concave = _certified(problem, tol, state)
     status, reasons = _judged(problem, tol, state, found, concave)
     status, memory = _onward(problem, max_steps, state, found, status, reasons)
+    if units is not None:
+        memory = memory.rescaled(units, _rescaling(problem, state, found))
+        problem = problem.in_units(memory.units)
 
     best, goes_on = memory.best, (status == Status.MAX_STEPS) & (state.steps < max_steps)
     is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)

@@ -1,0 +1,61 @@
+"""Semidefinite constraints whose diagonal entries differ much in size.
+
+An eigenvalue is known only to a share of the largest entry, so such a constraint loses its small
+rows. But D Y D is semidefinite exactly if Y is, and a diagonal D can give all rows one size.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._function.outer import Weighted
+from vujax._function.protocol import Outer
+from vujax._linalg.arrays import epsilon, every
+from vujax._outer.mapped import Mapped
+from vujax._outer.psd_cone import InPSDCone
+from vujax._subproblem.blocks import Blocks
+
+# The power of `tol` that lies halfway between an error in an entry and the row that it allows.
+_HALFWAY = 0.75
+
+
+def _is_semidefinite(h: Outer) -> bool:
+    return _is_semidefinite(h.outer) if isinstance(h, Weighted | Mapped) else type(h) is InPSDCone
+
+
+def rescalable(blocks: Blocks) -> list[bool]:
+    """Which blocks have units. One on x itself has none, since x is projected on it."""
+    pairs = zip(blocks.outers, blocks.picks, strict=True)
+    return [pick is None and _is_semidefinite(h) for h, pick in pairs]
+
+
+def evening(blocks: Blocks, terms: Array) -> Array:
+    """The factors dᵢdⱼ that even out these sizes, where a quarter of the digits is at stake."""
+
+    def factors(block: int, terms: Array) -> Array | float:
+        if not rescalable(blocks)[block]:
+            return 1.0
+        logs = jnp.log(jnp.diagonal(terms, axis1=-2, axis2=-1))
+        among = {"axis": -1, "keepdims": True, "where": (known := jnp.isfinite(logs))}
+        spread = logs.max(**among, initial=-jnp.inf) - logs.min(**among, initial=jnp.inf)
+        is_uneven = spread > -jnp.log(epsilon(terms.dtype)) / 4
+        d = jnp.where(known & is_uneven, jnp.exp((logs.mean(**among) - logs) / 2), 1)
+        return d[..., None] * d[..., None, :]
+
+    return blocks.map(factors, terms)
+
+
+def minors_hold(blocks: Blocks, y: Array, tol: Array | float) -> Array:
+    """Whether yᵢⱼ² ≤ yᵢᵢ yⱼⱼ in every matrix that must be semidefinite.
+
+    Beside a small diagonal entry, the tolerance lets a whole row grow to √tol times the largest. A
+    fall without bound may come from that alone.
+    """
+
+    def hold(matrices: Array) -> Array:
+        sizes = jnp.abs(matrices + matrices.mT)
+        roots = jnp.sqrt(jnp.diagonal(sizes, axis1=-2, axis2=-1))
+        excess = sizes - roots[..., None] * roots[..., None, :]
+        return excess <= tol**_HALFWAY * sizes.max((-2, -1), keepdims=True)
+
+    pairs = zip(blocks.outers, blocks.split(y), strict=True)
+    return every(hold(part) for h, part in pairs if _is_semidefinite(h))
