@@ -222,7 +222,7 @@ class Sparse(NamedTuple):
 
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
         (anywhere,) = probe([self.curvatures()])
-        margin = epsilon(anywhere.dtype) ** 0.5 * jnp.mean(self.curvatures())
+        margin = DIAGONAL_UNITS * epsilon(anywhere.dtype) * jnp.mean(self.curvatures())
         solver = functools.partial(self.factorize, slope)
         least = jnp.finfo(anywhere.dtype).tiny
         return least_curvature(self._product(slope, 0.0), solver, anywhere, margin + least)
