@@ -10,6 +10,7 @@ from vujax._solver import merit
 from vujax._solver.acceptance import Search, Step
 from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
+from vujax._solver.semidefinite import evening
 from vujax._solver.state import Feasible
 from vujax._solver.valley import is_searchable
 from vujax._subproblem.operators import DIAGONAL_UNITS
@@ -87,6 +88,9 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
         rests |= is_final & (step.damping <= problem.rounding * work)
     if problem.blocks.constrained:
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
+    if model.memory.units is not None:  # steps that have lost a row might never rest by themselves
+        terms = jnp.abs(model.point.y) + model.moves
+        rests |= (model.memory.checks == 0) & jnp.any(evening(problem.blocks, terms) != 1)
 
     # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
     falls = step.predicted > problem.eps**0.5 * (fall + jnp.abs(best.value))
