@@ -70,7 +70,9 @@ def conjugate_gradients(
     revealing = min(epsilon(rhs.dtype) ** 0.25, _MISSED / len(rhs) ** 0.5)
 
     def unsolved(s: _Search) -> Array:
-        return divide(*((s.residual @ s.residual, rhs @ rhs) if tol is None else (s.squared, start)))
+        return divide(
+            *((s.residual @ s.residual, rhs @ rhs) if tol is None else (s.squared, start))
+        )
 
     def unfinished(s: _Search) -> Array:
         is_rough = unsolved(s) > (revealing if tol is None else tol) ** 2

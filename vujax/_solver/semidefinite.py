@@ -35,10 +35,10 @@ def evening(blocks: Blocks, terms: Array) -> Array:
         if not rescalable(blocks)[block]:
             return 1.0
         logs = jnp.log(jnp.diagonal(terms, axis1=-2, axis2=-1))
-        among = {"axis": -1, "keepdims": True, "where": (known := jnp.isfinite(logs))}
-        spread = logs.max(**among, initial=-jnp.inf) - logs.min(**among, initial=jnp.inf)
-        is_uneven = spread > -jnp.log(epsilon(terms.dtype)) / 4
-        d = jnp.where(known & is_uneven, jnp.exp((logs.mean(**among) - logs) / 2), 1)
+        known = jnp.isfinite(logs)
+        logs = jnp.where(known, logs - logs.mean(-1, keepdims=True, where=known), 0)
+        is_uneven = jnp.ptp(logs, -1, keepdims=True) > -jnp.log(epsilon(terms.dtype)) / 4
+        d = jnp.where(is_uneven, jnp.exp(-logs / 2), 1)
         return d[..., None] * d[..., None, :]
 
     return blocks.map(factors, terms)

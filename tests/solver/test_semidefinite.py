@@ -1,0 +1,100 @@
+"""Matrix constraints in raw units. SciPy's Lyapunov solver knows the answer and its multiplier."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import solve_continuous_lyapunov
+
+import vujax as vu
+
+pytestmark = pytest.mark.slow
+N = 4
+UNITS = {np.float32: np.logspace(-1.5, 1.5, N), np.float64: np.logspace(-3, 3, N)}
+ACCURACY = {np.float32: 1e-3, np.float64: 1e-7}
+
+
+def matrix(x):
+    upper = jnp.zeros((N, N), x.dtype).at[np.triu_indices(N)].set(x)
+    return upper + upper.T
+
+
+def decay(x, a):
+    return -a.T @ matrix(x) - matrix(x) @ a - jnp.eye(N, dtype=x.dtype)
+
+
+LYAPUNOV = vu.smooth(lambda x, a: jnp.trace(matrix(x))) + vu.compose(vu.InPSDCone(), decay)
+
+
+def system(seed, dtype):
+    rng = np.random.default_rng(seed)
+    a, units = rng.normal(size=(N, N)), rng.permutation(UNITS[dtype])
+    a -= (np.linalg.eigvals(a).real.max() + 1) * np.eye(N)
+    return dtype(a * units / units[:, None])
+
+
+def gramian(a):
+    return solve_continuous_lyapunov(np.float64(a), -np.eye(N))
+
+
+def assert_close(found, expected, tol):
+    """Each entry in the units of its own row and column."""
+    roots = np.sqrt(np.diag(expected))
+    np.testing.assert_allclose((found - expected) / np.outer(roots, roots), 0, atol=tol)
+
+
+@pytest.mark.parametrize("dtype", UNITS)
+def test_a_lyapunov_inequality_with_states_in_any_units(dtype):
+    for seed in range(12):
+        a = system(seed, dtype)
+        s = vu.minimize(LYAPUNOV, np.zeros(10, dtype), a).check()
+        np.testing.assert_allclose(s.value, np.trace(gramian(a.T)), ACCURACY[dtype])
+        assert_close(-s.multipliers[0], gramian(a), ACCURACY[dtype] ** 0.5)
+
+
+def test_stepping_by_hand_keeps_the_units():
+    a = system(0, np.float32)
+    s = vu.minimize(LYAPUNOV, np.zeros(10, np.float32), a, max_steps=1)
+    for _ in range(40):
+        if s.status == vu.Status.MAX_STEPS:
+            s = vu.minimize(LYAPUNOV, s, a, max_steps=1)
+    np.testing.assert_allclose(s.check().value, np.trace(gramian(a.T)), ACCURACY[np.float32])
+
+
+def test_a_solution_that_was_stored_without_units_is_a_start():
+    a = system(0, np.float32)
+    s = vu.minimize(LYAPUNOV, np.zeros(10, np.float32), a / 2, max_steps=1)
+    s = vu.minimize(LYAPUNOV, s.replace(_packed=s._packed[: -N * N]), a).check()
+    np.testing.assert_allclose(s.value, np.trace(gramian(a.T)), ACCURACY[np.float32])
+
+
+def test_the_violation_is_in_the_declared_units():
+    f = vu.compose(vu.InPSDCone(), lambda x: jnp.diag(jnp.append(1e8 * x, -1 - x**2)))
+    s = vu.minimize(f, jnp.ones(1))
+    assert s.status == vu.Status.INFEASIBLE
+    np.testing.assert_allclose(s.violation, max(1 + s.x[0] ** 2, -1e8 * s.x[0]), 1e-6)
+
+
+def test_the_derivative_is_in_the_declared_units():
+    """If the system runs t times as fast, the answer and its multiplier are divided by t."""
+    a = system(1, np.float64)
+
+    def answer(t):
+        s = vu.minimize(LYAPUNOV, jnp.zeros(10), t * a)
+        return matrix(s.x), s.multipliers[0]
+
+    dp, dz = jax.jit(jax.jacfwd(answer))(1.0)
+    assert_close(-dp, gramian(a.T), 1e-5)
+    assert_close(dz, gramian(a), 1e-5)
+
+
+def test_each_matrix_of_a_stack_has_its_own_units():
+    """The largest t with C ⪰ t diag(C) is the least eigenvalue of C's correlations."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(3, N, 9)) * 10 ** rng.uniform(-2, 2, (3, N, 1))
+    covariances = np.float32([np.cov(rows) for rows in data])
+    diagonals = covariances * np.eye(N, dtype=np.float32)
+    f = vu.smooth(lambda t: -t.sum())
+    f += vu.compose(vu.InPSDCone(), lambda t: covariances - t[:, None, None] * diagonals)
+    expected = [np.linalg.eigvalsh(np.corrcoef(rows))[0] for rows in data]
+    np.testing.assert_allclose(vu.minimize(f, np.zeros(3, np.float32)).check().x, expected, 1e-4)
