@@ -88,6 +88,22 @@ def test_the_derivative_is_in_the_declared_units():
     assert_close(dz, gramian(a), 1e-5)
 
 
+def test_a_cone_on_x_itself():
+    """In the units of the target, the nearest point cuts off its negative eigenvalues."""
+    f = vu.smooth(lambda x, c, units: jnp.sum((x / units - c) ** 2)) + vu.InPSDCone()
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        c, roots = rng.normal(size=(N, N)), rng.permutation(UNITS[np.float32])
+        args = np.float32(c + c.T + 2 * np.eye(N)), np.float32(np.outer(roots, roots))
+        values, vectors = np.linalg.eigh(np.float64(args[0]))
+        expected = vectors * np.maximum(values, 0) @ vectors.T
+        s = vu.minimize(f, np.zeros((N, N), np.float32), *args).check()
+        np.testing.assert_allclose(s.x / args[1], expected, atol=1e-3)
+    plain = args[0], np.ones_like(args[1])
+    s = vu.minimize(f, s, *plain, matrix_free=True).check()
+    np.testing.assert_allclose(s.x, expected, atol=1e-3)
+
+
 def test_each_matrix_of_a_stack_has_its_own_units():
     """The largest t with C ⪰ t diag(C) is the least eigenvalue of C's correlations."""
     rng = np.random.default_rng(0)

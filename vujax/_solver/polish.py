@@ -30,9 +30,10 @@ def _onto_kinks(problem: Problem, state: State, x: Array, noise: Array, tiny: Ar
     # Coordinates come last, since they alone can be exact.
     for h, pick, s in sorted(terms, key=lambda term: (term[0].is_entrywise, term[0].is_indicator)):
         if pick is not None:
-            before, step = pick.take(leaves), pick.take(steps)
+            units = problem.units_on(h, pick)
+            before, step = pick.take(leaves), pick.take(steps) * units**2
             step = step if h.is_entrywise else step.mean()
-            after = h.prox(before + step * s, step)
+            after = h.prox(before * units + step * s, step) / units
             stays = (before == 0) & (jnp.abs(after) <= pick.take(noises))
             stays |= jnp.abs(after - before) > pick.take(limits)
             leaves = pick.put(leaves, jnp.where(stays, before, after))

@@ -11,7 +11,8 @@ from jax import Array
 
 from vujax._chain_rule.flattening import Flat
 from vujax._function.linearization import NO_DERIVATIVE
-from vujax._function.stack import Stack, stack
+from vujax._function.protocol import Outer
+from vujax._function.stack import Pick, Stack, stack
 from vujax._function.taps import Tap
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
@@ -21,6 +22,7 @@ from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense
 from vujax._solver.closure import Bound, Closed
 from vujax._solver.merging import merged, unmerged
 from vujax._solver.merit import outside
+from vujax._solver.semidefinite import is_semidefinite
 from vujax._solver.simplices import closed, opened
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
@@ -123,6 +125,14 @@ class Problem:
         rescaled = copy.copy(self)
         rescaled.frozen = self.frozen._replace(units=units)
         return rescaled
+
+    def units_on(self, h: Outer, pick: Pick) -> Array | int:
+        """Those of a term on x itself."""
+        if self.frozen.units is None or not is_semidefinite(h):
+            return 1
+        blocks = self.blocks
+        each = zip(blocks.outers, blocks.picks, blocks.split(self.frozen.units), strict=True)
+        return next(units for own, on, units in each if on == pick and is_semidefinite(own))
 
     def violation(self, y: Array) -> Array:
         """In the units in which Φ was declared."""
@@ -236,10 +246,10 @@ class Problem:
         """Project x on the constraints that act on it directly, outside of which Φ may be NaN."""
         leaves = split(x, self.layout.shapes)
         for h, pick in self.sets:
-            block = pick.take(leaves)
+            block = pick.take(leaves) * (units := self.units_on(h, pick))
             inside = h.prox(block, 1.0)
             if not h.is_entrywise:  # the rounding of large entries must not reach small ones
                 rounded = jnp.abs(inside - block) <= 2 * self.eps * largest(block)
                 inside = jnp.where(rounded & (inside * block > 0), block, inside)
-            leaves = pick.put(leaves, inside)
+            leaves = pick.put(leaves, inside / units)
         return join(leaves)

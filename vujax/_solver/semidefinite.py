@@ -18,21 +18,21 @@ from vujax._subproblem.blocks import Blocks
 _HALFWAY = 0.75
 
 
-def _is_semidefinite(h: Outer) -> bool:
-    return _is_semidefinite(h.outer) if isinstance(h, Weighted | Mapped) else type(h) is InPSDCone
+def is_semidefinite(h: Outer) -> bool:
+    return is_semidefinite(h.outer) if isinstance(h, Weighted | Mapped) else type(h) is InPSDCone
 
 
-def rescalable(blocks: Blocks) -> list[bool]:
-    """Which blocks have units. One on x itself has none, since x is projected on it."""
+def rescalable(blocks: Blocks, dense: bool) -> list[bool]:
+    """Without a dense matrix, the steps rely on the plain prox of a term on x itself."""
     pairs = zip(blocks.outers, blocks.picks, strict=True)
-    return [pick is None and _is_semidefinite(h) for h, pick in pairs]
+    return [is_semidefinite(h) and (dense or pick is None) for h, pick in pairs]
 
 
-def evening(blocks: Blocks, terms: Array) -> Array:
+def evening(blocks: Blocks, dense: bool, terms: Array) -> Array:
     """The factors dᵢdⱼ that even out these sizes, where a quarter of the digits is at stake."""
 
     def factors(block: int, terms: Array) -> Array | float:
-        if not rescalable(blocks)[block]:
+        if not rescalable(blocks, dense)[block]:
             return 1.0
         logs = jnp.log(jnp.diagonal(terms, axis1=-2, axis2=-1))
         known = jnp.isfinite(logs)
@@ -58,4 +58,4 @@ def minors_hold(blocks: Blocks, y: Array, tol: Array | float) -> Array:
         return excess <= tol**_HALFWAY * sizes.max((-2, -1), keepdims=True)
 
     pairs = zip(blocks.outers, blocks.split(y), strict=True)
-    return every(hold(part) for h, part in pairs if _is_semidefinite(h))
+    return every(hold(part) for h, part in pairs if is_semidefinite(h))

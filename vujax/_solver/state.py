@@ -13,7 +13,7 @@ from vujax._linalg.arrays import join, split
 from vujax._solver.nesting import Branches
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
-from vujax._solver.semidefinite import rescalable
+from vujax._solver.semidefinite import is_semidefinite, rescalable
 from vujax._solver.simplices import converted
 from vujax._subproblem.blocks import Blocks
 
@@ -94,7 +94,7 @@ class Memory(NamedTuple):
             unmet=y,
             best=best,
             branches=Branches(problem.frozen.tols, problem.frozen.slopes),
-            units=y + 1 if any(rescalable(blocks)) else None,
+            units=y + 1 if any(map(is_semidefinite, blocks.outers)) else None,
         )
 
     def rescaled(self, units: Array, factors: Array) -> "Memory":
@@ -133,14 +133,17 @@ class Memory(NamedTuple):
             )
         found = zip(split(packed, [part.shape for part in parts]), parts, strict=True)
         memory = jax.tree.unflatten(treedef, [a.astype(part.dtype) for a, part in found])
-        if blocks is problem.blocks:
-            return memory if has_units else memory._replace(units=blank.units)
-        return cls.blank(problem)._replace(
-            x=memory.x,
-            multipliers=converted(memory.multipliers, blocks, problem.blocks),
-            sizes=memory.sizes,
-            branches=memory.branches,
-        )
+        if blocks is not problem.blocks:
+            return cls.blank(problem)._replace(
+                x=memory.x,
+                multipliers=converted(memory.multipliers, blocks, problem.blocks),
+                sizes=memory.sizes,
+                branches=memory.branches,
+            )
+        if (units := memory.units) is None:
+            return memory._replace(units=blank.units)
+        keeps = blocks.map(lambda i: rescalable(blocks, problem.dense)[i]).astype(bool)
+        return memory.rescaled(units, jnp.where(keeps, 1, 1 / units))
 
 
 class Resolution(NamedTuple):

@@ -90,7 +90,9 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
     if model.memory.units is not None:  # steps that have lost a row might never rest by themselves
         terms = jnp.abs(model.point.y) + model.moves
-        rests |= (model.memory.checks == 0) & jnp.any(evening(problem.blocks, terms) != 1)
+        rests |= (model.memory.checks == 0) & jnp.any(
+            evening(problem.blocks, problem.dense, terms) != 1
+        )
 
     # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
     falls = step.predicted > problem.eps**0.5 * (fall + jnp.abs(best.value))

@@ -73,7 +73,7 @@ def _certified(
 def _rescaling(problem: Problem, state: State, found: Certificate) -> Array:
     """The factors by which the units of Φ should change before any verdict."""
     is_open = (state.phase == Phase.AT_REST) & (state.memory.checks < _RESCALINGS)
-    return jnp.where(is_open, evening(problem.blocks, found.terms), 1)
+    return jnp.where(is_open, evening(problem.blocks, problem.dense, found.terms), 1)
 
 
 def _doubts(problem: Problem, state: State, found: Certificate, tol: Array | float) -> Array:
