@@ -5,7 +5,11 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
+import vujax as vu
+from vujax._function.stack import stack
+from vujax._jax.layout import Layout
 from vujax._solver.scaling import _balanced
+from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense
 
 
@@ -19,9 +23,11 @@ def test_its_own_size_counts_only_where_the_objective_does_not_reach(seed):
     reached = parts == parts[0]
 
     operators = Dense(jnp.asarray(jacobian.T), jnp.zeros((size, size)))
+    f, x = vu.compose(vu.EqualsZero(), lambda x: jacobian @ x), jnp.zeros(size)
+    blocks = Blocks(stack(f, Layout.of(x), (), [x]), [x.shape])
     rows, objective = jnp.ones(len(jacobian), bool), jnp.eye(size)[0]
     usual, tiny = (
-        _balanced(operators, rows, objective, jnp.full(size, extent), jnp.zeros(len(jacobian)))
+        _balanced(blocks, operators, rows, objective, x + extent, jnp.zeros(len(jacobian)))
         for extent in (1.0, 1e-8)
     )
     np.testing.assert_allclose(tiny[reached], usual[reached], rtol=1e-12)

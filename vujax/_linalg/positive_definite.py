@@ -67,7 +67,7 @@ def conjugate_gradients(
     size, max_steps = largest(rhs), max_steps or 2 * len(rhs) + 100
     rhs = divide(rhs, size)
     start = rhs @ (downhill := precondition(rhs))
-    revealing = min(epsilon(rhs.dtype) ** 0.25, _MISSED / len(rhs) ** 0.5)
+    revealing = min(epsilon(rhs.dtype) ** 0.25, _MISSED / max(len(rhs), 1) ** 0.5)
 
     def unsolved(s: _Search) -> Array:
         return divide(
