@@ -9,6 +9,7 @@ from jax import Array
 from vujax._linalg.arrays import join, split
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS
+from vujax._solver.examined import accuracy
 from vujax._solver.problem import Problem
 from vujax._solver.restart import way_aside
 from vujax._solver.state import State
@@ -49,9 +50,10 @@ def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tup
     change = (new.smooth - old.smooth) + (both.finite[1] - both.finite[0])
     cost = both.penalty[1] - both.penalty[0]
     rise = change + cost
-    # The noise may be that of a large variable. A rise that the slope accounts for is real.
-    is_real = jnp.abs(slope @ (x - old.x) / 2 - rise) < rise / 4
-    allowed = jnp.where(is_real, tol * jnp.abs(old.smooth + both.total[0]), jnp.inf)
+    # The noise may be that of a large variable. A rise that the slope mostly accounts for is real.
+    is_real = jnp.abs(slope @ (x - old.x) / 2 - rise) < rise / 2
+    small = accuracy(problem, tol) * jnp.abs(old.smooth + both.total[0])
+    allowed = jnp.where(is_real, small, jnp.inf)
     falls = (change < -UNITS * noise) & (cost <= 0)
     return finite & falls, finite & (rise <= jnp.minimum(noise, allowed))
 
