@@ -26,9 +26,9 @@ def decay(x, a):
 LYAPUNOV = vu.smooth(lambda x, a: jnp.trace(matrix(x))) + vu.compose(vu.InPSDCone(), decay)
 
 
-def system(seed, dtype):
+def system(seed, dtype, units=None):
     rng = np.random.default_rng(seed)
-    a, units = rng.normal(size=(N, N)), rng.permutation(UNITS[dtype])
+    a, units = rng.normal(size=(N, N)), rng.permutation(UNITS[dtype] if units is None else units)
     a -= (np.linalg.eigvals(a).real.max() + 1) * np.eye(N)
     return dtype(a * units / units[:, None])
 
@@ -50,6 +50,14 @@ def test_a_lyapunov_inequality_with_states_in_any_units(dtype):
         s = vu.minimize(LYAPUNOV, np.zeros(10, dtype), a).check()
         np.testing.assert_allclose(s.value, np.trace(gramian(a.T)), ACCURACY[dtype])
         assert_close(-s.multipliers[0], gramian(a), ACCURACY[dtype] ** 0.5)
+
+
+@pytest.mark.parametrize(("matrix_free", "orders"), [(False, 4), (True, 3)])
+def test_states_that_differ_by_orders_of_magnitude_in_float32(matrix_free, orders):
+    for seed in range(12):
+        a = system(seed, np.float32, np.logspace(0, orders, N))
+        s = vu.minimize(LYAPUNOV, np.zeros(10, np.float32), a, matrix_free=matrix_free).check()
+        np.testing.assert_allclose(s.value, np.trace(gramian(a.T)), ACCURACY[np.float32])
 
 
 def test_stepping_by_hand_keeps_the_units():

@@ -18,6 +18,7 @@ from vujax._solver.curvature import UNITS
 from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.problem import Frozen, Problem, linearize
+from vujax._solver.scaling import shortened
 from vujax._subproblem.operators import Dense, Linear, Operators
 
 # At a minimum of the violation, its slope would take more than this many lengths to remove it.
@@ -149,6 +150,8 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * at.worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
+    # Lengths rest on the units of Φ. So x must bear them out before they may confirm those units.
+    borne = jnp.minimum(at.scales.typical, jnp.abs(x) + shortened(at.scales.lengths, jnp.abs(x)))
     return Certificate(
         x=x,
         multipliers=at.multipliers,
@@ -178,7 +181,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,
-        terms=jnp.abs(at.point.y) + at.sizes.push(at.scales.typical / at.scales.lengths),
+        terms=jnp.abs(at.point.y) + at.sizes.push(borne / at.scales.lengths),
         frozen=problem.frozen,
     )
 

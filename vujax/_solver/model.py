@@ -14,7 +14,7 @@ from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._solver import merit
 from vujax._solver.modification import modified
 from vujax._solver.problem import Point, Problem
-from vujax._solver.scaling import Scales, Sizes, shared_in_blocks
+from vujax._solver.scaling import Scales, Sizes, shared_in_blocks, shortened
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate
@@ -60,7 +60,8 @@ class Model:
             extent, has_unit = (shared_in_blocks(blocks, a) for a in (extent, has_unit))
         # An escape keeps the lengths in which the certificate has found its direction.
         self.escaping = jnp.any(memory.escape != 0)
-        self.scales = scales.within(jnp.where((has_unit > 0) & ~self.escaping, extent, 0))
+        extent = jnp.where((has_unit > 0) & ~self.escaping, extent, 0)
+        self.scales = scales._replace(lengths=shortened(scales.lengths, extent))
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = blocks.row_norms(self.operators, multipliers)
 

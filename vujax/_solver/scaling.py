@@ -103,27 +103,32 @@ class Scales(NamedTuple):
         work = jnp.where(sizes.work > 0, work, jnp.where(newton > 0, newton, 1))
         bends = jnp.sqrt(curvatures / work)
         inverse = jnp.hypot(forces / work, bends)
+        if is_matrix_free := isinstance(operators, MatrixFree):
+            inverse = evened(inverse)
         pairs = zip(blocks.outers, blocks.picks, strict=True)
         if any(coupling := [h.is_indicator and pick is None for h, pick in pairs]):
             rows, violations = blocks.map(lambda i: coupling[i]), jnp.abs(outside(blocks, y))
             balanced = _balanced(blocks, operators, rows, inverse, extent, violations)
             balanced = jnp.where(balanced * extent > _TRUST, _TRUST / extent, balanced)
             inverse = jnp.maximum(jnp.maximum(balanced, inverse / _TRUST), bends)
-        if isinstance(operators, MatrixFree):
-            inverse, extent = (shared_in_blocks(blocks, a) for a in (evened(inverse), extent))
+        if is_matrix_free:
+            inverse, extent = (shared_in_blocks(blocks, a) for a in (inverse, extent))
         # A variable that has no effect here shows no unit, unless by its own size.
         lengths = jnp.where(inverse > 0, divide(1, inverse), jnp.where(extent > 0, extent, 1))
+        if is_matrix_free and (units := problem.frozen.units) is not None:
+            # The norms of an uneven matrix's rows and columns hide its small entries.
+            lengths = jnp.where(jnp.any(units != 1), shortened(lengths, extent), lengths)
         # And one that has next to none must not widen any tolerance without limit.
         usual = jnp.minimum(lengths, jnp.maximum(largest(x), 1))
-        if not isinstance(operators, MatrixFree):  # nor if its effect comes once the others move
+        if not is_matrix_free:  # nor if its effect comes once the others move
             coupled = operators.absolute().curve(usual)
             lengths = jnp.clip(_TRUST * work / coupled, usual, lengths)
         return cls(lengths, work, jnp.abs(x) + usual)
 
-    def within(self, extent: Array) -> "Scales":
-        """A variable of little effect is long, though f seldom stays linear past its own size."""
-        shorter = jnp.clip(extent, self.lengths / _TRUST, self.lengths)
-        return self._replace(lengths=jnp.where(extent > 0, shorter, self.lengths))
+
+def shortened(lengths: Array, extent: Array) -> Array:
+    """A variable of little effect is long, though f seldom stays linear past its own size."""
+    return jnp.where(extent > 0, jnp.clip(extent, lengths / _TRUST, lengths), lengths)
 
 
 def _balanced(
