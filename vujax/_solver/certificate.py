@@ -19,6 +19,7 @@ from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.problem import Frozen, Problem, linearize
 from vujax._solver.scaling import shortened
+from vujax._solver.semidefinite import is_semidefinite
 from vujax._subproblem.operators import Dense, Linear, Operators
 
 # At a minimum of the violation, its slope would take more than this many lengths to remove it.
@@ -48,14 +49,19 @@ class Certificate(NamedTuple):
     dim_v: Array
     steps: Array  # prox steps short enough for the prox's derivative to be the projector on U
     tolerances: Array  # how near a kink each entry of Φ counted as on it
-    terms: Array  # the size of each entry of Φ, without cancellation
+    terms: Array  # the size of each entry of Φ, without cancellation; empty if none has units
     frozen: Frozen
 
     @classmethod
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
         verdicts = no, zero, zero, zero, no, no, no, no, no, x, x, no
-        return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, y, y, y, problem.frozen)
+        sizes = y, y, y if _has_units(problem) else y[:0]
+        return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, *sizes, problem.frozen)
+
+
+def _has_units(problem: Problem) -> bool:
+    return any(map(is_semidefinite, problem.blocks.outers))
 
 
 def _newton(
@@ -152,6 +158,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     finite = at.stack.is_finite() & all_finite((x, at.residual))
     # Lengths rest on the units of Φ. So x must bear them out before they may confirm those units.
     borne = jnp.minimum(at.scales.typical, jnp.abs(x) + shortened(at.scales.lengths, jnp.abs(x)))
+    terms = jnp.abs(at.point.y) + at.sizes.push(borne / at.scales.lengths)
     return Certificate(
         x=x,
         multipliers=at.multipliers,
@@ -181,7 +188,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,
-        terms=jnp.abs(at.point.y) + at.sizes.push(borne / at.scales.lengths),
+        terms=terms if _has_units(problem) else terms[:0],
         frozen=problem.frozen,
     )
 
