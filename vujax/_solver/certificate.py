@@ -19,7 +19,7 @@ from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.problem import Frozen, Problem, linearize
 from vujax._solver.scaling import shortened
-from vujax._solver.semidefinite import is_semidefinite
+from vujax._solver.semidefinite import any_semidefinite
 from vujax._subproblem.operators import Dense, Linear, Operators
 
 # At a minimum of the violation, its slope would take more than this many lengths to remove it.
@@ -56,12 +56,8 @@ class Certificate(NamedTuple):
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
         verdicts = no, zero, zero, zero, no, no, no, no, no, x, x, no
-        sizes = y, y, y if _has_units(problem) else y[:0]
+        sizes = y, y, y if any_semidefinite(problem.blocks) else y[:0]
         return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, *sizes, problem.frozen)
-
-
-def _has_units(problem: Problem) -> bool:
-    return any(map(is_semidefinite, problem.blocks.outers))
 
 
 def _newton(
@@ -188,7 +184,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,
-        terms=terms if _has_units(problem) else terms[:0],
+        terms=terms if any_semidefinite(blocks) else terms[:0],
         frozen=problem.frozen,
     )
 

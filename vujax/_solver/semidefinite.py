@@ -22,6 +22,10 @@ def is_semidefinite(h: Outer) -> bool:
     return is_semidefinite(h.outer) if isinstance(h, Weighted | Mapped) else type(h) is InPSDCone
 
 
+def any_semidefinite(blocks: Blocks) -> bool:
+    return any(map(is_semidefinite, blocks.outers))
+
+
 def rescalable(blocks: Blocks, dense: bool) -> list[bool]:
     """Without a dense matrix, the steps rely on the plain prox of a term on x itself."""
     pairs = zip(blocks.outers, blocks.picks, strict=True)

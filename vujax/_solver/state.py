@@ -13,7 +13,7 @@ from vujax._linalg.arrays import join, split
 from vujax._solver.nesting import Branches
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
-from vujax._solver.semidefinite import is_semidefinite, rescalable
+from vujax._solver.semidefinite import any_semidefinite, rescalable
 from vujax._solver.simplices import converted
 from vujax._subproblem.blocks import Blocks
 
@@ -94,7 +94,7 @@ class Memory(NamedTuple):
             unmet=y,
             best=best,
             branches=Branches(problem.frozen.tols, problem.frozen.slopes),
-            units=y + 1 if any(map(is_semidefinite, blocks.outers)) else None,
+            units=y + 1 if any_semidefinite(blocks) else None,
         )
 
     def rescaled(self, units: Array, factors: Array) -> "Memory":
