@@ -79,7 +79,6 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
     # Once a step has been shortened, it is the damping that keeps it from gaining more.
     wanted = jnp.where(s.rejections == 0, 1 - _STEERING, 1 + _STEERING).astype(found.d.dtype)
     yields = weak & (trial.violations[1] > wanted * trial.violations[0]) & ~s.correcting
-    yields &= ~jnp.any(model.memory.favoured)
     # The trial is projected on the constraints on x itself, so the model must hold those.
     direct = jnp.where(model.problem.blocks.is_on_x, found.multipliers, 0)
     steer = (yields & may_grow) | (model.limits.yielding(s.penalties, direct)[1] & ~s.correcting)

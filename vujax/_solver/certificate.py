@@ -45,7 +45,7 @@ class Certificate(NamedTuple):
     strict: Array  # whether all kinks hold firmly, and the U-Hessian is positive definite
     stationarity: Array
     violation: Array
-    violated: Array  # which entries of Φ lie outside their constraints
+    distances: Array  # of each entry, or of its block, from its constraint; zero within rounding
     dim_v: Array
     steps: Array  # prox steps short enough for the prox's derivative to be the projector on U
     tolerances: Array  # how near a kink each entry of Φ counted as on it
@@ -57,7 +57,7 @@ class Certificate(NamedTuple):
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
         verdicts = no, zero, zero, zero, no, no, no, no, no, x, x, no
         sizes = y, y, y if any_semidefinite(problem.blocks) else y[:0]
-        return cls(x, y, zero, none, *verdicts, zero, zero, y > 0, none, *sizes, problem.frozen)
+        return cls(x, y, zero, none, *verdicts, zero, zero, y, none, *sizes, problem.frozen)
 
 
 def _newton(
@@ -144,6 +144,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     strict = _is_strict(at)
     negative = at.springs.negative(at.scales.work, x, ~strict)
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
+    distances = blocks.map(blocks.magnitude, outside)
     fall = _fall(at, negative.curvature)
     vanished = _has_vanished(at)
     stationary = (fall <= at.worthwhile) | vanished
@@ -180,7 +181,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
         violation=problem.violation(at.point.y),
-        violated=jnp.abs(outside) > at.near,
+        distances=jnp.where(distances > at.noise.y, distances, 0),
         dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
         steps=1 / at.springs.constants,
         tolerances=at.near,

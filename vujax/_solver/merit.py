@@ -41,6 +41,14 @@ def outside(blocks: Blocks, y: Array) -> Array:
     return blocks.map(beyond, y).astype(y.dtype)
 
 
+def still_unmet(earlier: Array, left: Array, tolerances: Array) -> Array:
+    """Those of the earlier violations that a tolerance, grown with x, has only swallowed.
+
+    Each must have halved, and shrunk by as much again as the tolerance has outgrown it.
+    """
+    return jnp.where(2 * left * jnp.maximum(divide(tolerances, earlier), 1) <= earlier, 0, earlier)
+
+
 def kinked(blocks: Blocks, y: Array, penalties: Array) -> Kinked:
     pairs, zero = zip(blocks.outers, blocks.split(y), strict=True), jnp.zeros((), y.dtype)
     finite = sum((h.value(part) for h, part in pairs if not h.is_indicator), zero)

@@ -66,6 +66,12 @@ class Frozen(NamedTuple):
     units: Array | None = None  # a factor for each entry of Φ, if it has semidefinite blocks
 
 
+def _weighted(at: Stack, heed: Array) -> Stack:
+    pairs = zip(at.outers, at.ys, strict=True)
+    ys = [y if h.is_indicator else jnp.where(y == -jnp.inf, y, heed * y) for h, y in pairs]
+    return at.replace(smooth=heed * at.smooth, ys=ys)
+
+
 class Problem:
     def __init__(
         self,
@@ -80,6 +86,7 @@ class Problem:
         `method` is the sparsity, or else whether to be matrix-free.
         """
         self.function, self.layout = f, layout
+        self.heed: Array | None = None  # the objective's weight, 0 or 1
         self.frozen_at = functools.partial(Problem, f, layout, like, method)
         if frozen is None:
             zeros = [jnp.zeros(y, layout.dtype) for y, _ in f.shapes]
@@ -117,6 +124,7 @@ class Problem:
     def stack(self, x: Array) -> Stack:
         at = merged(self.unmerged(x))
         at = opened(at) if self.opens else at
+        at = at if self.heed is None else _weighted(at, self.heed)
         if (units := self.frozen.units) is None:
             return at
         return at.replace(ys=[y * u for y, u in zip(at.ys, self.blocks.split(units), strict=True)])
@@ -125,6 +133,17 @@ class Problem:
         rescaled = copy.copy(self)
         rescaled.frozen = self.frozen._replace(units=units)
         return rescaled
+
+    def without_objective(self, muted: Array) -> "Problem":
+        """The constraints alone if `muted`, but still within the objective's domain.
+
+        Nested kinks mix the two, and where all terms act on x itself, their prox meets the sets.
+        """
+        if self.taps or self.blocks.is_direct or not self.blocks.constrained:
+            return self
+        problem = copy.copy(self)
+        problem.heed = 1 - muted.astype(self.layout.dtype)
+        return problem
 
     def units_on(self, h: Outer, pick: Pick) -> Array | int:
         """Those of a term on x itself."""

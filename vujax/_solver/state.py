@@ -26,7 +26,7 @@ class Phase(enum.IntEnum):
 
 
 class Feasible(NamedTuple):
-    """The best feasible point so far or, without one, the least minimum of the violation."""
+    """The best feasible point so far or, without one, the nearest end of a try."""
 
     x: Array
     value: Array  # infinite if it is not feasible
@@ -53,8 +53,8 @@ class Memory(NamedTuple):
     first_work: Array  # `Scales.work` before any constraint had a multiplier
     has_unit: Array  # whether a variable started away from zero
     escape: Array  # a step of negative curvature that is to be tried next
-    favoured: Array  # constraints that the next step is to meet at the cost of the others
-    traps: Array  # tries that have failed, from the first minimum of the violation on
+    favoured: Array  # the constraints that a restoration meets first; none outside of one
+    tries: Array  # to meet the constraints that have failed, as `restoration` counts them
     futile_steps: Array  # in a row, that gained nothing and did not shrink
     checks: Array  # certificates that have failed
     idle_checks: Array  # those among them since f or the predicted fall last shrank
@@ -64,6 +64,10 @@ class Memory(NamedTuple):
     best: Feasible
     branches: Branches
     units: Array | None  # those of `Frozen`, in which all the above count
+
+    @property
+    def is_restoring(self) -> Array:
+        return jnp.any(self.favoured)
 
     @classmethod
     def blank(cls, problem: Problem, blocks: Blocks | None = None) -> "Memory":
@@ -85,7 +89,7 @@ class Memory(NamedTuple):
             has_unit=x,
             escape=x,
             favoured=y > 0,
-            traps=none,
+            tries=none,
             futile_steps=none,
             checks=none,
             idle_checks=none,
@@ -198,6 +202,7 @@ def start(problem: Problem, x: Array, packed: Array | None, rows: int) -> State:
         holds = is_best & best.is_feasible & at.is_inside(blocks.split(best.tolerances))
         best = best._replace(value=jnp.where(holds, at.finite_value(), jnp.inf))
         memory = memory._replace(best=best)
+        problem = problem.without_objective(memory.is_restoring)
         point = _first_point(problem, jnp.where(is_best, memory.x, x), memory.multipliers)
     zero = jnp.zeros((), x.dtype)
     return State(

@@ -20,8 +20,6 @@ _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 _STEEPEST, _RELEASE = 1e-4, 0.05
 # The factors after a good step at the least, and after a poor one.
 _CAUTIOUS, _WARY = 0.5, 3.0
-# The share of a trap's violation that may be left. Other weights alone would not remove a digit.
-_OUT_OF_TRAP = 0.1
 # A rejected step lends its multipliers only if they gain two digits of the balance.
 _BETTER_BALANCE = 0.01
 
@@ -37,29 +35,23 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
     return jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping / model.scales.work
 
 
-def _unmet(model: Model, near: Array) -> tuple[Array, Array]:
-    """The violations that are not yet seen to be mended, and whether x may count as feasible.
-
-    Tolerances grow with x, and must not swallow a violation that is still there, or has moved to
-    other constraints. Wild steps follow a restart, so only the violation that led to it counts.
-    """
+def _unmet(model: Model, near: Array) -> Array:
+    """The violations that are not yet seen to be mended. They may have moved to other entries."""
     blocks, distances, unmet = model.problem.blocks, model.kinked.distances, model.memory.unmet
-    violated = distances > blocks.map(blocks.magnitude, near)
-    hidden = jnp.where(~violated & (distances > model.rounding.y), distances, 0) / model.row_norms
-    left = jnp.maximum(distances, hidden.sum() * model.row_norms) + model.rounding.y
-    now = jnp.where(violated, distances, jnp.where(left <= unmet / 2, 0, unmet))
-    has_restarted = (model.memory.traps > 0) | (model.memory.doubted < jnp.inf)
-    is_trapped = has_restarted & jnp.any(unmet > 0)
-    out_of_trap = jnp.any(left < _OUT_OF_TRAP * unmet)
-    return select(is_trapped, (unmet, out_of_trap), (now, jnp.all(now == 0)))
+    near = blocks.map(blocks.magnitude, near)
+    hidden = jnp.where((distances <= near) & (distances > model.rounding.y), distances, 0)
+    moved = jnp.sum(hidden / model.row_norms) * model.row_norms
+    left = jnp.maximum(distances, moved) + model.rounding.y
+    return jnp.where(distances > near, distances, merit.still_unmet(unmet, left, near))
 
 
 def _best(model: Model, near: Array, is_mended: Array) -> Feasible:
     point, value, best, blocks = model.point, model.value, model.memory.best, model.problem.blocks
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
-    feasible &= best.is_feasible | is_mended
-    first = select(best.is_feasible, (best.first_value, best.first_noise), (value, model.noise))
+    feasible &= (best.is_feasible | is_mended) & ~model.memory.is_restoring
+    has_first = best.is_feasible & (best.first_noise > 0)
+    first = select(has_first, (best.first_value, best.first_noise), (value, model.noise))
     here = Feasible(point.x, value, model.memory.multipliers, near, *first)
     return select(feasible & (value <= best.value + model.noise), here, best)
 
@@ -104,7 +96,8 @@ def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Arra
 def step(
     problem: Problem, tol: Array | float, max_steps: int, progress: bool, state: State
 ) -> State:
-    problem, point, memory = problem.in_units(state.memory.units), state.point, state.memory
+    whole, point, memory = problem.in_units(state.memory.units), state.point, state.memory
+    problem = whole.without_objective(memory.is_restoring)
     if problem.taps:
         problem, multipliers = nesting.for_step(
             problem, point.x, memory.multipliers, memory.branches
@@ -119,8 +112,8 @@ def step(
 
     gradient, operators, _ = model.derivatives
     near = tolerances(problem, point, operators, model.scales.typical, model.rounding, tol)
-    unmet, is_mended = _unmet(model, near)
-    moved, best = new.x - point.x, _best(model, near, is_mended)
+    unmet = _unmet(model, near)
+    moved, best = new.x - point.x, _best(model, near, jnp.all(unmet == 0))
     damping = _next_damping(model, found, moved / model.scales.lengths)
     if problem.taps:
         retry = _retry(model, found, near)
@@ -132,6 +125,7 @@ def step(
             branches=nesting.after_step(problem, tried, new.x, multipliers, near)
         )
     stop = stopping.judge(model, found, moved, best, tol)
+    is_restored = memory.is_restoring & jnp.all(unmet == 0)
     status = first_failure(
         (~finite, Status.NONFINITE),
         (stop.unbounded, Status.UNBOUNDED),
@@ -140,11 +134,13 @@ def step(
     )
     phase = first_failure(
         (status != Status.MAX_STEPS, jnp.int32(Phase.ENDING)),
-        (stop.rests, jnp.int32(Phase.AT_REST)),
+        (stop.rests | is_restored, jnp.int32(Phase.AT_REST)),
         (state.steps + 1 >= max_steps, jnp.int32(Phase.ENDING)),
     )
 
     residual = norm(gradient + operators.pull(memory.multipliers))
+    if problem.heed is not None and (progress or len(state.history)):
+        value = whole.stack(point.x).finite_value()
     if progress:
         jax.debug.print(_PROGRESS, state.steps + 1, value, residual, largest(moved))
     history = state.history
@@ -163,7 +159,6 @@ def step(
         sizes=_sizes(model, found, new),
         first_work=model.first_work,
         escape=jnp.zeros_like(moved),
-        favoured=jnp.zeros_like(memory.favoured),
         futile_steps=stop.futile_steps,
         idle_checks=jnp.where(fell, 0, memory.idle_checks),
         unmet=unmet,

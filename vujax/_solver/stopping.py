@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._linalg.arrays import count, largest
-from vujax._solver import merit
 from vujax._solver.acceptance import Search, Step
 from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
@@ -59,12 +58,11 @@ def restoring_damping(eps: float) -> float:
     return eps**-0.5
 
 
-def _restores_in_vain(model: Model, step: Step) -> Array:
-    """Whether this was a restoring step, and the violation has hardly shrunk."""
-    problem = model.problem
-    left = merit.kinked(problem.blocks, step.point.y, model.penalties).penalty
-    is_restoring = model.memory.damping == restoring_damping(problem.eps)
-    return is_restoring & ~(left < _SHRINKING * model.kinked.penalty)
+def _outruns(model: Model, best: Feasible) -> Array:
+    """Whether f has drawn x so far out that rounding would hide an earlier violation."""
+    memory, rounding = model.memory, model.rounding.y
+    is_hidden = (memory.unmet > 0) & (rounding > memory.unmet)
+    return jnp.any(is_hidden) & ~best.is_feasible & (memory.tries == 0)
 
 
 def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
@@ -102,11 +100,11 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     is_far = (largest(x) > far) | (best.value < -_HUGE[x.dtype.name])
     is_feasible = jnp.all(best.x == x) & best.is_feasible
     is_shown = is_feasible | ((largest(best.x) > far) & best.is_feasible)
-    restores = is_far & ~is_shown & is_negative & problem.blocks.constrained
+    restores = is_far & ~is_shown & is_negative & best.is_feasible & problem.blocks.constrained
     restores &= largest(x) < _OVERSHOOT * far
-    runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
     if problem.blocks.constrained:
-        runs |= restores & ~best.is_feasible & _restores_in_vain(model, step)
+        is_far |= _outruns(model, best)
+    runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
     falls_far = is_shown & runs & falls & (best.value < 0)
     unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
     return Stop(futile_steps, rests | step.blocked, runs, unbounded, restores)

@@ -5,14 +5,14 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
-from vujax._solver import nesting
+from vujax._solver import nesting, restoration
 from vujax._solver.certificate import Certificate, certify
 from vujax._solver.curvature import UNITS
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
-from vujax._solver.restart import RETRIES, Reasons, go_on, start_over
+from vujax._solver.restart import Reasons, go_on
 from vujax._solver.semidefinite import evening, minors_hold
-from vujax._solver.state import Feasible, Memory, Phase, State
+from vujax._solver.state import Phase, State
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6
@@ -46,20 +46,13 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     return has_fallen & (noise > UNITS * best.first_noise) & is_hidden & ~is_level
 
 
-def _nearer(problem: Problem, memory: Memory, found: Certificate) -> Feasible:
-    """Of this minimum of the violation and the earlier ones, the one with the least."""
-    earlier = problem.violation(problem.evaluate(memory.best.x).y)
-    here = memory.best._replace(x=found.x, multipliers=memory.multipliers)
-    return select((memory.traps > 0) & (earlier < found.violation), memory.best, here)
-
-
 def _certified(
     problem: Problem, tol: Array | float, state: State
 ) -> tuple[State, Certificate, Array]:
     """Polish x if the steps rest, and judge it. The flag is for a concave nested kink there."""
     memory, best, at_rest = state.memory, state.memory.best, state.phase == Phase.AT_REST
     x = jnp.where(at_rest, polish(*_flattened(problem, state), tol), state.point.x)
-    is_best = ~at_rest & jnp.all(x == best.x) & ((memory.traps > 0) | best.is_feasible)
+    is_best = ~at_rest & jnp.all(x == best.x) & ((memory.tries > 0) | best.is_feasible)
     multipliers = jnp.where(is_best, best.multipliers, memory.multipliers)
     if not problem.taps:
         return state, certify(problem, x, multipliers, tol), jnp.bool(False)
@@ -100,7 +93,9 @@ def _judged(
     # Without a dense matrix, the fall is infinite if f curves further down than was found.
     is_critical = solved | found.least_violation | (found.feasible & (found.fall == jnp.inf))
     escapes = is_critical & jnp.any(found.downhill != 0) & ~state.escape_failed
-    has_tried_all = (state.memory.traps >= RETRIES) & ~state.memory.best.is_feasible
+    is_refuted = found.saddle | _has_sunk(problem, state, found)
+    if problem.blocks.constrained:  # and a restoration's point is no minimiser of f
+        is_refuted |= restoration.is_unmet(problem, state.memory, found) | state.memory.is_restoring
     holds = minors_hold(problem.blocks, state.point.y, tol)
     status = first_failure(
         (found.failure == Status.BAD_PARAMETER, Status.BAD_PARAMETER),
@@ -108,8 +103,7 @@ def _judged(
         (found.failure != Status.OK, found.failure),
         (state.phase != Phase.AT_REST, state.status),
         (escapes, Status.MAX_STEPS),
-        (solved & ~found.saddle & ~_has_sunk(problem, state, found), Status.OK),
-        (found.least_violation & has_tried_all, Status.INFEASIBLE),
+        (solved & ~is_refuted, Status.OK),
         (concave & is_idle, Status.INNER_KINK),
         (solved | is_idle, Status.STALLED),
         (True, Status.MAX_STEPS),
@@ -117,49 +111,32 @@ def _judged(
     return status, Reasons(escapes, doubts, trapped=found.least_violation & ~escapes)
 
 
-def _onward(
-    problem: Problem,
-    max_steps: int,
-    state: State,
-    found: Certificate,
-    status: Array,
-    reasons: Reasons,
-) -> tuple[Array, Memory]:
-    """The status and the memory for more steps. Until x is feasible, these may be a new try."""
-    memory, at_rest = state.memory, state.phase == Phase.AT_REST
-    onward = select(at_rest, go_on(problem, memory, found, reasons), memory)
-    if not problem.blocks.constrained:
-        return status, onward
-    never_feasible = ~memory.best.is_feasible
-    is_retry, is_trapped = never_feasible & (memory.traps > 0), at_rest & reasons.trapped
-    # A retry that gets lost shows nothing, so the next one has its turn.
-    is_lost = (status == Status.STALLED) | (state.status == Status.NONFINITE)
-    is_lost &= is_retry & ~(at_rest & found.feasible)
-    is_last = (memory.traps >= RETRIES) | (state.steps >= max_steps)
-    status = jnp.where(is_lost, jnp.where(is_last, Status.INFEASIBLE, Status.MAX_STEPS), status)
-    anew = start_over(problem, memory, state.origin)
-    onward = select(is_lost | (is_trapped & is_retry), anew, onward)
-    best = select(is_trapped & never_feasible, _nearer(problem, memory, found), onward.best)
-    return status, onward._replace(best=best)
-
-
 def conclude(
     problem: Problem, tol: Array | float, max_steps: int, state: State
 ) -> tuple[State, Certificate]:
-    """Finish, go on stepping, or go back to the best point, which then gets its own certificate."""
+    """Finish, go on stepping, or end at a point that first needs a certificate of its own."""
     problem = problem.in_units(units := state.memory.units)
-    state, found, concave = _certified(problem, tol, state)
+    at_rest = state.phase == Phase.AT_REST
+    is_muted = at_rest & state.memory.is_restoring
+    state, found, concave = _certified(problem.without_objective(is_muted), tol, state)
     status, reasons = _judged(problem, tol, state, found, concave)
-    status, memory = _onward(problem, max_steps, state, found, status, reasons)
+    memory = select(at_rest, go_on(problem, state.memory, found, reasons), state.memory)
+    has_failed = jnp.bool(False)
+    if problem.blocks.constrained:
+        status, memory, has_failed = restoration.onward(
+            problem, max_steps, state, found, status, memory
+        )
     if units is not None:
         memory = memory.rescaled(units, _rescaling(problem, state, found))
         problem = problem.in_units(memory.units)
 
     best, goes_on = memory.best, (status == Status.MAX_STEPS) & (state.steps < max_steps)
     is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)
-    has_better = (best.is_feasible & is_worse) | (status == Status.INFEASIBLE)
-    falls_back = ~goes_on & (status != Status.OK) & has_better & jnp.any(found.x != best.x)
-    phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(falls_back, Phase.ENDING, Phase.FINISHED))
+    has_better = (best.is_feasible & is_worse) | has_failed
+    falls_back = ~goes_on & (status != Status.OK) & has_better
+    again = is_muted | (falls_back & jnp.any(found.x != best.x))
+    phase = jnp.where(goes_on, Phase.STEPPING, jnp.where(again, Phase.ENDING, Phase.FINISHED))
+    problem = problem.without_objective(memory.is_restoring)
     point = problem.evaluate(jnp.where(falls_back, best.x, memory.x))
     phase, status = phase.astype(jnp.int32), status.astype(jnp.int32)
     return state._replace(point=point, memory=memory, phase=phase, status=status), found

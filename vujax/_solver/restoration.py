@@ -1,0 +1,140 @@
+"""Feasibility restoration: steps on the constraints alone, if the first try has never met them.
+
+The objective may have led into a minimum of the violation, or so far out that rounding hides it.
+Each further try leaves it out, and has a start of its own. The first feasible point brings it back.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vujax._function.status import Status, first_failure
+from vujax._jax.pytree import select
+from vujax._linalg.arrays import probe
+from vujax._solver import merit
+from vujax._solver.certificate import Certificate
+from vujax._solver.problem import Problem
+from vujax._solver.restart import way_aside
+from vujax._solver.state import Feasible, Memory, Phase, State
+
+# The most tries. If one start in three leads to a feasible point, all miss once in 600 problems.
+_TRIES = 16
+# A try counts as this many if it got lost or the violation is convex, since more will hardly help.
+_DEAR = 4
+# So it does past this share of `max_steps`, which leaves enough of them to reach a verdict.
+_AMPLE = 0.25
+# Starts lie this much nearer zero too, where a sigmoid has a slope, and further, for a product.
+_SPREAD = 10.0
+# A point refutes a minimum of the violation if it has at most this share of that left.
+_REFUTING = 0.1
+
+
+def _is_minimum(best: Feasible) -> Array:
+    """Of the violation. The end of a try that got lost is kept without multipliers."""
+    return jnp.any(best.multipliers != 0)
+
+
+def _nearer(
+    earlier: Feasible, least: Array, memory: Memory, found: Certificate, trapped: Array
+) -> Feasible:
+    """The end of this try, or the earlier point with the `least` violation."""
+    here = earlier._replace(x=found.x, multipliers=jnp.where(trapped, memory.multipliers, 0))
+    before = least * jnp.where(_is_minimum(earlier), _REFUTING, 1)
+    now = found.violation * jnp.where(trapped, _REFUTING, 1)
+    is_nearer = (now < before) | (trapped & (memory.tries == 0))
+    return select(is_nearer & jnp.any(found.distances > 0), here, earlier)
+
+
+def _scattered(origin: Array, tries: Array) -> Array:
+    """A quasi-random point, in proportion to the origin. Every other one keeps its signs."""
+    (strides,), turn = probe([origin]), tries.astype(origin.dtype)
+    shares = 2 * (turn**2 * strides % 1)
+    shares = jnp.where(tries % 2 == 0, shares, 2 * (shares - 1))
+    return _SPREAD ** (1 - (turn + 1) % 3) * shares * jnp.where(origin == 0, 1, origin)
+
+
+def _beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array:
+    """x moved along this way or against it, within the constraints on x itself."""
+    ahead = problem.into_sets(x + way)
+    new = problem.into_sets(jnp.where(ahead == x, x - way, ahead))
+    return jnp.where(problem.visit(new, multipliers)[2], new, x)
+
+
+def _is_curved(problem: Problem, a: Array, b: Array) -> Array:
+    """Whether a constraint's Φ bends between these points. Otherwise the violation is convex."""
+    ys = jax.lax.map(lambda x: problem.evaluate(x).y, jnp.stack([a, (a + b) / 2, b]))
+    is_straight = jnp.abs(ys[0] - 2 * ys[1] + ys[2]) <= problem.eps**0.5 * jnp.abs(ys).sum(0)
+    return jnp.any(problem.blocks.is_constraint & ~is_straight)
+
+
+def _next_try(
+    problem: Problem, max_steps: int, state: State, found: Certificate, trapped: Array
+) -> Memory:
+    """From the origin, then from beside where that was trapped, and then from all around."""
+    memory, origin, is_constraint = state.memory, state.origin, problem.blocks.is_constraint
+    kept, tries = jnp.where(is_constraint, 0, memory.multipliers), memory.tries
+    # Symmetry may be all that keeps x from the constraints, or one may block the way to another.
+    pushes = trapped & (tries == 1)
+    x, way = select(
+        pushes, (found.x, way_aside(found.x)), (origin, _scattered(origin, tries) - origin)
+    )
+    x = jnp.where(tries == 0, origin, _beside(problem, x, kept, way))
+    is_cheap = trapped & _is_curved(problem, found.x, x) & (state.steps < _AMPLE * max_steps)
+    return Memory.blank(problem)._replace(
+        x=x,
+        multipliers=kept,
+        has_unit=memory.has_unit,
+        favoured=is_constraint & ((found.distances > found.tolerances) | ~pushes),
+        tries=tries + jnp.where(is_cheap | (tries == 0), 1, _DEAR),
+        branches=memory.branches,
+    )
+
+
+def _resumed(problem: Problem, memory: Memory, found: Certificate) -> Memory:
+    """A fresh start with all of f, at the feasible point."""
+    multipliers = jnp.where(problem.blocks.is_constraint, 0, found.multipliers)
+    value, blank = problem.stack(found.x).finite_value(), Memory.blank(problem)
+    return blank._replace(
+        x=found.x,
+        multipliers=multipliers,
+        has_unit=memory.has_unit,
+        best=Feasible(found.x, value, multipliers, found.tolerances, value, blank.best.first_noise),
+        branches=memory.branches,
+    )
+
+
+def is_unmet(problem: Problem, memory: Memory, found: Certificate) -> Array:
+    """Whether x passes for feasible only because it has moved so far out."""
+    tolerances = problem.blocks.map(problem.blocks.magnitude, found.tolerances)
+    unmet = merit.still_unmet(memory.unmet, found.distances, tolerances)
+    return ~memory.best.is_feasible & jnp.any(unmet > 0)
+
+
+def onward(
+    problem: Problem, max_steps: int, state: State, found: Certificate, status: Array, usual: Memory
+) -> tuple[Array, Memory, Array]:
+    """The status and the memory, which change only where a try ends; and whether one has failed."""
+    memory, at_rest, is_first = state.memory, state.phase == Phase.AT_REST, state.memory.tries == 0
+    earlier = select(is_first, Memory.blank(problem).best._replace(x=state.origin), memory.best)
+    least = problem.violation(problem.evaluate(earlier.x).y)
+    # Far out, a tolerance may cover the very violation at which the other tries have ended.
+    is_met = ~is_unmet(problem, memory, found) & (found.violation <= _REFUTING * least)
+    is_met &= found.feasible & (found.failure == Status.OK)
+    has_succeeded = at_rest & memory.is_restoring & is_met
+
+    has_moved = ~is_first | jnp.any(state.point.x != state.origin)
+    is_lost = (status == Status.STALLED) | ((status == Status.NONFINITE) & has_moved)
+    trapped = at_rest & found.least_violation & jnp.all(usual.escape == 0)
+    has_failed = (trapped | is_lost) & ~(has_succeeded | memory.best.is_feasible)
+    has_failed &= memory.tries < _TRIES
+
+    anew = _next_try(problem, max_steps, state, found, trapped)
+    anew = anew._replace(best=_nearer(earlier, least, memory, found, trapped))
+    status = first_failure(
+        (has_succeeded | (has_failed & (anew.tries < _TRIES)), Status.MAX_STEPS),
+        (has_failed & _is_minimum(anew.best), Status.INFEASIBLE),
+        (has_failed, Status.STALLED),
+        (True, status),
+    )
+    memory = select(has_succeeded, _resumed(problem, memory, found), usual)
+    return status, select(has_failed, anew, memory), has_failed
