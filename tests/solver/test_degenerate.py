@@ -188,6 +188,18 @@ def test_a_tiny_variable_that_the_objective_does_not_reach(dtype, unit):
         assert vu.minimize(f, start, dtype([1, 2])).status in (Status.INFEASIBLE, Status.STALLED)
 
 
+def test_the_point_where_two_curves_cross_at_a_small_angle_is_no_saddle():
+    """The Lagrangian curves steeply downward along them, but U holds no direction at all."""
+    f = vu.smooth(lambda x, _: x[0])
+    f += vu.compose(
+        vu.EqualsZero(),
+        lambda x, angle: x[1] - x[0] + jnp.array([0, 1]) * (angle + x[0] - 1) * (x[0] - 1),
+    )
+    for angle in np.float32([0.1, 0.05, 0.03]):
+        s = vu.minimize(f, np.float32([1.2, 0.5]), angle).check()
+        np.testing.assert_allclose(s.x, [1, 1], atol=1e-4)
+
+
 def test_charges_on_a_sphere_in_float32():
     """Seven have a nearly flat minimum, beside which the constraints curve sharply."""
     i, j = np.triu_indices(7, 1)

@@ -13,9 +13,9 @@ from jax import Array
 from vujax._function.local_model import LocalModel
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
-from vujax._linalg.arrays import largest, probe, square_over
+from vujax._linalg.arrays import every, largest, probe, square_over
 from vujax._solver.problem import Problem
-from vujax._subproblem.operators import Linear, Operators
+from vujax._subproblem.operators import Dense, Linear, Operators
 
 # What a sum of rounded numbers may be off by, in units in the last place.
 UNITS = 16
@@ -73,13 +73,16 @@ class Springs:
         return found.definite & (found.unsolved <= self.eps**0.5)
 
     def negative(self, work: Array, like: Array, wanted: Array) -> Negative:
-        def search() -> tuple[Array, Array]:
-            shares = jnp.array([0, 1], like.dtype)
-            return jax.lax.map(lambda t: self.operators.most_negative(self.slope(t, 1 - t)), shares)
+        # Along nearly dependent normals the springs give way. Stiffer ones tell that from a saddle.
+        stiffer = [(0, self.stiffness)] if isinstance(self.operators, Dense) else []
+        shares = jnp.array([(0, 1), (1, 0), *stiffer], like.dtype)
 
-        none = jnp.zeros(2, like.dtype), jnp.zeros((2, len(like)), like.dtype)
+        def search() -> tuple[Array, Array]:
+            return jax.lax.map(lambda t: self.operators.most_negative(self.slope(*t)), shares)
+
+        none = jnp.zeros(len(shares), like.dtype), jnp.zeros((len(shares), len(like)), like.dtype)
         curvatures, directions = cond(batch_max(wanted), search, lambda: none)
-        in_u, released = jnp.where(wanted, curvatures, 0)
+        in_u, released, *rigid = jnp.where(wanted, curvatures, 0)
         across = self.active(self.operators.push(*probe([like])))
         stiffest = largest(self.operators.pull(self.constants * across))
         rounding = UNITS * self.eps * jnp.where(stiffest > 0, self.stiffness * self.force, work)
@@ -90,4 +93,5 @@ class Springs:
         saddle = in_u < -UNITS * jnp.maximum(self.force / self.stiffness, self.eps * stiffest)
         stays_in_u = saddle | (in_u < jnp.minimum(-rounding, released / UNITS))
         behind = jnp.where(released < -rounding, directions[1], 0)
+        saddle &= every(curvature < 0 for curvature in rigid)
         return Negative(released, saddle, jnp.where(stays_in_u, directions[0], behind))

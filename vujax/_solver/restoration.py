@@ -22,7 +22,7 @@ _TRIES = 16
 # A try counts as this many if it got lost or the violation is convex, since more will hardly help.
 _DEAR = 4
 # So it does past this share of `max_steps`, which leaves enough of them to reach a verdict.
-_AMPLE = 0.25
+_AMPLE = 0.5
 # Starts lie this much nearer zero too, where a sigmoid has a slope, and further, for a product.
 _SPREAD = 10.0
 # A point refutes a minimum of the violation if it has at most this share of that left.

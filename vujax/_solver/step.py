@@ -20,6 +20,8 @@ _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 _STEEPEST, _RELEASE = 1e-4, 0.05
 # The factors after a good step at the least, and after a poor one.
 _CAUTIOUS, _WARY = 0.5, 3.0
+# A violation that moves to another row may seem this much smaller there, by the rows' norms alone.
+_OTHER_WEIGHTS = 10
 # A rejected step lends its multipliers only if they gain two digits of the balance.
 _BETTER_BALANCE = 0.01
 
@@ -40,7 +42,7 @@ def _unmet(model: Model, near: Array) -> Array:
     blocks, distances, unmet = model.problem.blocks, model.kinked.distances, model.memory.unmet
     near = blocks.map(blocks.magnitude, near)
     hidden = jnp.where((distances <= near) & (distances > model.rounding.y), distances, 0)
-    moved = jnp.sum(hidden / model.row_norms) * model.row_norms
+    moved = _OTHER_WEIGHTS * (jnp.sum(hidden / model.row_norms) * model.row_norms - hidden)
     left = jnp.maximum(distances, moved) + model.rounding.y
     return jnp.where(distances > near, distances, merit.still_unmet(unmet, left, near))
 
