@@ -46,10 +46,10 @@ def _nearer(
 
 
 def _scattered(origin: Array, tries: Array) -> Array:
-    """A quasi-random point, in proportion to the origin. Every other one keeps its signs."""
+    """A quasi-random point, in proportion to the origin. Half of them keep its signs."""
     (strides,), turn = probe([origin]), tries.astype(origin.dtype)
     shares = 2 * (turn**2 * strides % 1)
-    shares = jnp.where(tries % 2 == 0, shares, 2 * (shares - 1))
+    shares = jnp.where(tries // _DEAR % 2 == 1, shares, 2 * (shares - 1))
     return _SPREAD ** (1 - (turn + 1) % 3) * shares * jnp.where(origin == 0, 1, origin)
 
 
@@ -79,7 +79,7 @@ def _next_try(
         pushes, (found.x, way_aside(found.x)), (origin, _scattered(origin, tries) - origin)
     )
     x = jnp.where(tries == 0, origin, _beside(problem, x, kept, way))
-    is_cheap = trapped & _is_curved(problem, found.x, x) & (state.steps < _AMPLE * max_steps)
+    is_cheap = trapped & _is_curved(problem, found.x, x) & (state.steps - 1 < _AMPLE * max_steps)
     return Memory.blank(problem)._replace(
         x=x,
         multipliers=kept,

@@ -155,7 +155,7 @@ def step(
         x=new.x,
         multipliers=multipliers,
         penalties=model.limits.next(found.penalties, multipliers),
-        damping=jnp.where(stop.restores, stopping.restoring_damping(problem.eps), damping),
+        damping=jnp.where(stop.confirms, stopping.confirming_damping(problem.eps), damping),
         last_step=moved,
         bends=_bends(model, new) if problem.blocks.constrained else memory.bends,
         sizes=_sizes(model, found, new),

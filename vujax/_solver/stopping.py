@@ -31,7 +31,7 @@ class Stop(NamedTuple):
     rests: Array
     runs: Array
     unbounded: Array
-    restores: Array  # whether short steps must first show that points so far out are feasible
+    confirms: Array  # whether short steps must first show that points so far out are feasible
 
 
 def _is_damped(model: Model, step: Step) -> Array:
@@ -53,7 +53,7 @@ def _worth(model: Model, step: Step, fall: Array, tol: Array | float) -> tuple[A
     return negligible, step.foreseen & (in_small | in_valley)
 
 
-def restoring_damping(eps: float) -> float:
+def confirming_damping(eps: float) -> float:
     """It leaves a step too short to follow f, but long enough to show above the rounding in x."""
     return eps**-0.5
 
@@ -100,11 +100,11 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     is_far = (largest(x) > far) | (best.value < -_HUGE[x.dtype.name])
     is_feasible = jnp.all(best.x == x) & best.is_feasible
     is_shown = is_feasible | ((largest(best.x) > far) & best.is_feasible)
-    restores = is_far & ~is_shown & is_negative & best.is_feasible & problem.blocks.constrained
-    restores &= largest(x) < _OVERSHOOT * far
+    confirms = is_far & ~is_shown & is_negative & best.is_feasible & problem.blocks.constrained
+    confirms &= largest(x) < _OVERSHOOT * far
     if problem.blocks.constrained:
         is_far |= _outruns(model, best)
-    runs = is_far & ~restores & (largest(moved) > largest(x) / 4)
+    runs = is_far & ~confirms & (largest(moved) > largest(x) / 4)
     falls_far = is_shown & runs & falls & (best.value < 0)
     unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
-    return Stop(futile_steps, rests | step.blocked, runs, unbounded, restores)
+    return Stop(futile_steps, rests | step.blocked, runs, unbounded, confirms)
