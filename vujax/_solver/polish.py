@@ -6,16 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import join, split
+from vujax._linalg.arrays import join, probe, split
 from vujax._solver import merit
 from vujax._solver.curvature import UNITS
 from vujax._solver.examined import accuracy
 from vujax._solver.problem import Problem
-from vujax._solver.restart import way_aside
 from vujax._solver.state import State
 
 # An entry within this many last steps of zero may be converging to it, if only linearly.
 _STEPS_LEFT = 10
+# A step aside, as a share of x. It is long enough to show a slope of high order.
+_ASIDE = 0.1
+
+
+def way_aside(x: Array) -> Array:
+    """A step in general position, away from zero."""
+    (shares,) = probe([x], signed=False)
+    return _ASIDE * shares * jnp.where(x == 0, 1, x)
 
 
 def _onto_kinks(problem: Problem, state: State, x: Array, noise: Array, tiny: Array) -> Array:

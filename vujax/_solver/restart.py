@@ -6,15 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import probe
 from vujax._solver.certificate import Certificate
 from vujax._solver.problem import Problem
 from vujax._solver.state import Memory
 
 # Each time, the variables' past sizes count for this much less, so that x is resolved more finely.
 _CLOSER = 10
-# A step aside, as a share of x. It is long enough to show a slope of high order.
-_ASIDE = 0.1
 
 
 class Reasons(NamedTuple):
@@ -23,12 +20,6 @@ class Reasons(NamedTuple):
     escapes: Array  # along negative curvature
     doubts: Array  # whether the memory may be what stopped them
     trapped: Array  # at a minimum of the violation, with no escape
-
-
-def way_aside(x: Array) -> Array:
-    """A step in general position, away from zero."""
-    (shares,) = probe([x], signed=False)
-    return _ASIDE * shares * jnp.where(x == 0, 1, x)
 
 
 def _afresh(problem: Problem, memory: Memory) -> Memory:

@@ -13,8 +13,8 @@ from vujax._jax.pytree import select
 from vujax._linalg.arrays import probe
 from vujax._solver import merit
 from vujax._solver.certificate import Certificate
+from vujax._solver.polish import way_aside
 from vujax._solver.problem import Problem
-from vujax._solver.restart import way_aside
 from vujax._solver.state import Feasible, Memory, Phase, State
 
 # The most tries. If one start in three leads to a feasible point, all miss once in 600 problems.
@@ -46,7 +46,7 @@ def _nearer(
 
 
 def _scattered(origin: Array, tries: Array) -> Array:
-    """A quasi-random point, in proportion to the origin. Half of them keep its signs."""
+    """A quasi-random point, in proportion to the origin. Half keep its signs, dear tries too."""
     (strides,), turn = probe([origin]), tries.astype(origin.dtype)
     shares = 2 * (turn**2 * strides % 1)
     shares = jnp.where(tries // _DEAR % 2 == 1, shares, 2 * (shares - 1))
@@ -79,6 +79,7 @@ def _next_try(
         pushes, (found.x, way_aside(found.x)), (origin, _scattered(origin, tries) - origin)
     )
     x = jnp.where(tries == 0, origin, _beside(problem, x, kept, way))
+    # The first step is always early, so that stepping by hand gets all the tries.
     is_cheap = trapped & _is_curved(problem, found.x, x) & (state.steps - 1 < _AMPLE * max_steps)
     return Memory.blank(problem)._replace(
         x=x,
@@ -111,7 +112,13 @@ def is_unmet(problem: Problem, memory: Memory, found: Certificate) -> Array:
 
 
 def onward(
-    problem: Problem, max_steps: int, state: State, found: Certificate, status: Array, usual: Memory
+    problem: Problem,
+    max_steps: int,
+    state: State,
+    found: Certificate,
+    status: Array,
+    trapped: Array,
+    usual: Memory,
 ) -> tuple[Array, Memory, Array]:
     """The status and the memory, which change only where a try ends; and whether one has failed."""
     memory, at_rest, is_first = state.memory, state.phase == Phase.AT_REST, state.memory.tries == 0
@@ -124,7 +131,7 @@ def onward(
 
     has_moved = ~is_first | jnp.any(state.point.x != state.origin)
     is_lost = (status == Status.STALLED) | ((status == Status.NONFINITE) & has_moved)
-    trapped = at_rest & found.least_violation & jnp.all(usual.escape == 0)
+    trapped &= at_rest
     has_failed = (trapped | is_lost) & ~(has_succeeded | memory.best.is_feasible)
     has_failed &= memory.tries < _TRIES
 

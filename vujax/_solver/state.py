@@ -33,7 +33,7 @@ class Feasible(NamedTuple):
     multipliers: Array
     tolerances: Array  # to which its constraints held
     first_value: Array  # at the first feasible point
-    first_noise: Array  # the rounding in that
+    first_noise: Array  # the rounding in that, or zero until a step has measured it
 
     @property
     def is_feasible(self) -> Array:

@@ -124,7 +124,7 @@ def conclude(
     has_failed = jnp.bool(False)
     if problem.blocks.constrained:
         status, memory, has_failed = restoration.onward(
-            problem, max_steps, state, found, status, memory
+            problem, max_steps, state, found, status, reasons.trapped, memory
         )
     if units is not None:
         memory = memory.rescaled(units, _rescaling(problem, state, found))
