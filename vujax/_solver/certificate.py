@@ -14,7 +14,7 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.control import fori_loop, while_loop
 from vujax._linalg.arrays import all_finite, divide, epsilon, largest, norm, probe
 from vujax._solver import merit, poles, valley
-from vujax._solver.curvature import UNITS
+from vujax._solver.curvature import UNITS, Strictness
 from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.problem import Frozen, Problem, linearize
@@ -85,17 +85,17 @@ def _newton(
     return d, unsolved
 
 
-def _fall(at: Examined, least_curvature: Array) -> Array:
+def _fall(at: Examined, least_curvature: Array, hardening: Array) -> Array:
     """What the undamped model gains by reaching the kinks, and by Newton's step along them."""
     problem, operators, springs = at.problem, at.operators, at.springs
     # Where f is flat, this lets a slope pass if it is as small beside the forces that cancel.
     slopes = accuracy(problem, at.tol) * at.forces + UNITS * problem.eps * at.scales.work
     flat = slopes * divide(slopes, at.worthwhile)
     shift = flat + problem.eps * at.scales.work - 2 * least_curvature
-    slope = springs.slope(1.0, 0.0)
+    slope = springs.slope(hardening, 0.0)
     d, unsolved = _newton(operators, slope, shift, at.residual, at.worthwhile)
     # The springs take up any slope across the kinks, but the multipliers might not.
-    held = operators.pull(springs.constants * springs.firm(operators.push(d)))
+    held = operators.pull(hardening * springs.constants * springs.firm(operators.push(d)))
     # Negative curvature far beyond the objective's own must not damp the slope out of sight.
     damped = jnp.maximum(-least_curvature / at.scales.work, 1)
     fall = at.gap - damped * (at.residual @ d) + held @ held / at.force
@@ -111,10 +111,10 @@ def _has_vanished(at: Examined) -> Array:
     return jnp.any(at.point.x != 0) & (largest(sizes) <= small)
 
 
-def _is_strict(at: Examined) -> Array:
+def _strictness(at: Examined) -> Strictness:
     """Curvature does not count if it changes as much within the error of x, as that of x⁴."""
     if at.raw.linear is None:
-        return jnp.bool(False)
+        return Strictness(jnp.bool(False), jnp.ones_like(at.force))
     problem, x, (lengths, work, typical) = at.problem, at.point.x, at.scales
     (anywhere,) = probe([x], signed=False)
     nearby = x + 8 * at.tol * anywhere * typical
@@ -122,7 +122,7 @@ def _is_strict(at: Examined) -> Array:
     change = jnp.abs(lengths * linear(lengths * anywhere)[1] - at.operators.curve(anywhere))
     unresolved = jnp.where(change > at.sizes.curve(anywhere), 2 * change, 0)
     least = problem.eps**0.6 * at.operators.curvatures() + problem.rounding * work
-    return at.springs.is_strict(least + unresolved)
+    return at.springs.strictness(least + unresolved)
 
 
 def _has_least_violation(at: Examined, given: Array, outside: Array) -> Array:
@@ -141,11 +141,11 @@ def _has_least_violation(at: Examined, given: Array, outside: Array) -> Array:
 
 def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
     at, blocks = Examined(problem, x, multipliers, tol), problem.blocks
-    strict = _is_strict(at)
+    strict, hardening = _strictness(at)
     negative = at.springs.negative(at.scales.work, x, ~strict)
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
     distances = blocks.map(blocks.magnitude, outside)
-    fall = _fall(at, negative.curvature)
+    fall = _fall(at, negative.curvature, hardening)
     vanished = _has_vanished(at)
     stationary = (fall <= at.worthwhile) | vanished
     lower = valley.lower_point(at, feasible & ~strict & ~vanished)
@@ -183,7 +183,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         violation=problem.violation(at.point.y),
         distances=jnp.where(distances > at.noise.y, distances, 0),
         dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
-        steps=1 / at.springs.constants,
+        steps=1 / (hardening * at.springs.constants),
         tolerances=at.near,
         terms=terms if any_semidefinite(blocks) else terms[:0],
         frozen=problem.frozen,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.local_model import LocalModel
-from vujax._jax.control import batch_max, cond
+from vujax._jax.control import batch_max, cond, while_loop
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, probe, square_over
 from vujax._solver.problem import Problem
@@ -25,6 +25,11 @@ class Negative(NamedTuple):
     curvature: Array  # the least, with the weak kinks released; at most 0
     saddle: Array  # whether f curves downward along U, beyond doubt
     direction: Array  # of negative curvature, in U if there is one; or zero
+
+
+class Strictness(NamedTuple):
+    holds: Array
+    hardening: Array  # the factor on the springs with which it does; else 1
 
 
 class Springs:
@@ -45,6 +50,8 @@ class Springs:
         # Stiffer springs would leave too few digits of B, and softer ones let too much through.
         self.stiffness = problem.eps ** (-1 / 3)
         self.constants = self.stiffness / square_over(row_norms, force)
+        # Along nearly dependent normals they give way. A matrix can afford stiffer ones too.
+        self.may_harden = isinstance(operators, Dense) and not blocks.is_direct
 
         # Pushed away from the centre of ∂h, a multiplier near its boundary leaves it.
         centre = blocks.map(lambda i: models[i].subgradient)
@@ -66,15 +73,28 @@ class Springs:
             self.bend(w) + self.constants * (firm * self.firm(w) + active * self.active(w))
         )
 
-    def is_strict(self, softening: Array) -> Array:
-        """Whether the firm springs outweigh weak negative ones on all kinks, and `softening`."""
-        slope, (anywhere,) = self.slope(1.0, -(self.stiffness**-0.5)), probe([softening])
-        found = self.operators.factorize(slope, -softening)(anywhere, None)
+    def _outweighs(self, hardening: Array | float, softening: Array) -> Array:
+        slope = self.slope(hardening, -hardening * self.stiffness**-0.5)
+        found = self.operators.factorize(slope, -softening)(*probe([softening]), None)
         return found.definite & (found.unsolved <= self.eps**0.5)
 
+    def strictness(self, softening: Array) -> Strictness:
+        """Whether the firm springs outweigh weak negative ones on all kinks, and `softening`."""
+        one = jnp.ones_like(self.force)
+        if not self.may_harden:
+            return Strictness(self._outweighs(1.0, softening), one)
+        diagonal = self.operators.absolute().columns ** 2 @ self.constants
+
+        def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            hardening = jnp.where(state[1] == 0, one, self.stiffness)
+            rounding = UNITS * self.eps * (hardening - 1) * diagonal
+            return self._outweighs(hardening, softening + rounding), state[1] + 1
+
+        holds, tests = while_loop(lambda s: ~s[0] & (s[1] < 2), test, (one < 0, jnp.int32(0)))
+        return Strictness(holds, jnp.where(holds & (tests > 1), self.stiffness, one))
+
     def negative(self, work: Array, like: Array, wanted: Array) -> Negative:
-        # Along nearly dependent normals the springs give way. Stiffer ones tell that from a saddle.
-        stiffer = [(0, self.stiffness)] if isinstance(self.operators, Dense) else []
+        stiffer = [(0, self.stiffness)] if self.may_harden else []
         shares = jnp.array([(0, 1), (1, 0), *stiffer], like.dtype)
 
         def search() -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from vujax._linalg.arrays import dot, every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._solver.certificate import Certificate
 from vujax._solver.problem import Derivatives, Frozen, Problem, linearize
+from vujax._subproblem.operators import Dense
 
 # From the inputs of a `Closed` function, any x, and what makes the function flat.
 Build: TypeAlias = Callable[[list, Array, Frozen], Problem]
@@ -43,26 +44,28 @@ def _respond(
     _, slope = linearized(lambda w: problem.blocks.dual(w, t)[0], shifted)
     solve = operators.factorize(slope, 0.0)
 
-    def displacement(force: Array) -> Array:
-        return _symmetric_solve(
-            lambda d: operators.curve(d) + operators.pull(slope(operators.push(d))),
-            -force,
-            lambda rhs: solve(rhs, problem.eps**0.9),
-        )
+    def product(d: Array) -> Array:
+        return operators.curve(d) + operators.pull(slope(operators.push(d)))
 
-    def reaction(dx: Array) -> Array:
-        return t * slope(operators.push(dx))
+    def balanced(force: Array, pulls: Array) -> tuple[Array, Array]:
+        """The move that these forces cause, and the pulls once the kinks have reacted to it."""
+        d = jnp.zeros_like(force)
+        # In a matrix the stiff kinks round off digits of B. A second solve brings those back.
+        for _ in range(2 if isinstance(operators, Dense) else 1):
+            left = force + operators.curve(d) + operators.pull(pulls)
+            step = _symmetric_solve(product, -left, lambda rhs: solve(rhs, problem.eps**0.9))
+            d, pulls = d + step, pulls + slope(operators.push(step))
+        return d, pulls
 
     def schur(s: Array) -> Array:
-        held = t * slope(s)
-        return t * (s - held) - reaction(displacement(operators.pull(held)))
+        return t * (s - balanced(jnp.zeros_like(force), t * slope(s))[1])
 
-    force += operators.pull(jump)
-    rhs = t * jump + reaction(displacement(force))
     change = _symmetric_solve(
-        schur, rhs, lambda rhs: conjugate_gradients(schur, rhs, tol, lambda r: r / t)
+        schur,
+        t * balanced(force, jump)[1],
+        lambda rhs: conjugate_gradients(schur, rhs, tol, lambda r: r / t),
     )
-    return displacement(force + operators.pull(t * slope(change))), change
+    return balanced(force, jump + t * slope(change))
 
 
 def _keeps_the_kinks(
