@@ -115,3 +115,33 @@ def test_the_derivative_multiplies_at_full_precision():
     text = jax.jit(jax.grad(lambda b: vu.minimize(f, jnp.ones(2), b).x[0])).lower(jnp.ones(3))
     products = [line for line in text.as_text().splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_a_float32_projection_on_a_polytope_has_a_derivative_of_five_digits():
+    f = vu.smooth(lambda x, c, a: jnp.sum((x - c) ** 2) / 2)
+    f += vu.compose(vu.InBox(None, 1.0), lambda x, c, a: a @ x)
+
+    @jax.jit
+    def slopes(c, a):
+        s, change = jax.jvp(lambda c: vu.minimize(f, 0 * c, c, a), (c,), (jnp.ones_like(c),))
+        return s.multipliers[0] > 0, change.x, change.multipliers[0]
+
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        c, a = (rng.normal(size=shape).astype(np.float32) for shape in (20, (80, 20)))
+        active, dx, dmultipliers = map(np.asarray, slopes(c, a))
+        normals = np.float64(a[active]).T
+        expected = np.linalg.lstsq(normals, np.ones(20))[0]
+        np.testing.assert_allclose(dx, 1 - normals @ expected, atol=1e-5)
+        np.testing.assert_allclose(dmultipliers[active], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "angle"), [(np.float32, 0.02), (np.float64, 5e-4)])
+def test_constraints_that_cross_at_a_small_angle_hold_a_concave_objective(dtype, angle):
+    """They fix x₀ and x₁, and x₂ follows x₁."""
+    normals = np.array([[1, 0, 0], [1, angle, 0]], dtype)
+    f = vu.smooth(lambda x, b: (x[2] - x[1]) ** 2 - (x[0] - 1) ** 2 - (x[1] - 1) ** 2)
+    f += vu.compose(vu.EqualsZero(), lambda x, b: normals @ (x - jnp.array([1, b, 0])))
+    s, change = jax.jvp(lambda b: vu.minimize(f, np.zeros(3, dtype), b), (dtype(1),), (dtype(1),))
+    assert s.status == vu.Status.OK and s.differentiable
+    np.testing.assert_allclose([s.x, change.x], [[1, 1, 1], [0, 1, 1]], atol=1e-3)

@@ -93,14 +93,15 @@ def norm(tree: Any) -> Array:
 
 
 def column_norms(matrix: Array) -> Array:
-    """Relative to the largest entry, since float32 holds no square of one beyond 1e±19."""
-    unit = largest(matrix)
-    return unit * jnp.linalg.norm(divide(matrix, unit), axis=0)
+    """Relative to each one's largest entry, since float32 holds no square beyond 1e±19."""
+    units = jnp.max(jnp.abs(matrix), 0, initial=0)
+    return units * jnp.linalg.norm(divide(matrix, units[None]), axis=0)
 
 
 def square_over(a: Array, b: Array) -> Array:
-    """a² / b, where the square alone might overflow or underflow."""
-    return a * (a / b)
+    """a² / b, where the square alone might overflow. It stays finite, to vanish beside a zero."""
+    square = a * (a / b)
+    return jnp.minimum(square, jnp.finfo(square.dtype).max)
 
 
 def join(leaves: Sequence[Array]) -> Array:

@@ -51,12 +51,21 @@ class Springs:
         self.stiffness = problem.eps ** (-1 / 3)
         self.constants = self.stiffness / square_over(row_norms, force)
         # Along nearly dependent normals they give way. A matrix can afford stiffer ones too.
-        self.may_harden = isinstance(operators, Dense) and not blocks.is_direct
+        self.may_harden = isinstance(operators, Dense) and blocks.size and not blocks.is_direct
+
+        def outward(i: int, s: Array, row_norms: Array, own_norms: Array) -> Array:
+            """About one force long, since a cone has no size and a heavy penalty's is too great."""
+            h, centre = blocks.outers[i], models[i].subgradient
+            if h.is_indicator:
+                return s - centre * (force / row_norms)
+            size = jnp.abs(own_norms * (s - centre))
+            return (s - centre) / jnp.maximum(
+                (size if h.is_entrywise else largest(size)) / force, 1
+            )
 
         # Pushed away from the centre of ∂h, a multiplier near its boundary leaves it.
-        centre = blocks.map(lambda i: models[i].subgradient)
-        centre *= jnp.where(blocks.is_constraint, force / row_norms, 1)  # a cone has no size
-        pushed = multipliers + problem.eps**0.45 * (multipliers - centre)
+        away = blocks.map(outward, multipliers, row_norms, operators.row_norms())
+        pushed = multipliers + problem.eps**0.45 * away
         _, self.firm = linearized(
             lambda s: blocks.map(lambda i, s: models[i].project(s), s), pushed
         )
@@ -73,9 +82,14 @@ class Springs:
             self.bend(w) + self.constants * (firm * self.firm(w) + active * self.active(w))
         )
 
+    def _stiffest(self, like: Array) -> Array:
+        across = self.active(self.operators.push(*probe([like])))
+        return largest(self.operators.pull(self.constants * across))
+
     def _outweighs(self, hardening: Array | float, softening: Array) -> Array:
         slope = self.slope(hardening, -hardening * self.stiffness**-0.5)
-        found = self.operators.factorize(slope, -softening)(*probe([softening]), None)
+        (anywhere,) = probe([softening])
+        found = self.operators.factorize(slope, -softening)(anywhere, None)
         return found.definite & (found.unsolved <= self.eps**0.5)
 
     def strictness(self, softening: Array) -> Strictness:
@@ -83,12 +97,11 @@ class Springs:
         one = jnp.ones_like(self.force)
         if not self.may_harden:
             return Strictness(self._outweighs(1.0, softening), one)
-        diagonal = self.operators.absolute().columns ** 2 @ self.constants
+        rounding = UNITS * self.eps * self._stiffest(softening)
 
         def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
             hardening = jnp.where(state[1] == 0, one, self.stiffness)
-            rounding = UNITS * self.eps * (hardening - 1) * diagonal
-            return self._outweighs(hardening, softening + rounding), state[1] + 1
+            return self._outweighs(hardening, softening + (hardening - 1) * rounding), state[1] + 1
 
         holds, tests = while_loop(lambda s: ~s[0] & (s[1] < 2), test, (one < 0, jnp.int32(0)))
         return Strictness(holds, jnp.where(holds & (tests > 1), self.stiffness, one))
@@ -103,8 +116,7 @@ class Springs:
         none = jnp.zeros(len(shares), like.dtype), jnp.zeros((len(shares), len(like)), like.dtype)
         curvatures, directions = cond(batch_max(wanted), search, lambda: none)
         in_u, released, *rigid = jnp.where(wanted, curvatures, 0)
-        across = self.active(self.operators.push(*probe([like])))
-        stiffest = largest(self.operators.pull(self.constants * across))
+        stiffest = self._stiffest(like)
         rounding = UNITS * self.eps * jnp.where(stiffest > 0, self.stiffness * self.force, work)
         # Finite springs turn a coupling of U and V into as much negative curvature as they store.
         stretch = self.operators.push(directions[0])

@@ -69,7 +69,8 @@ class Examined:
 
         finite = jax.vmap(lambda y: merit.kinked(blocks, y, 0 * y).finite)
         self.at_y, self.at_z, blurred = finite(jnp.stack([point.y, self.z, self.z + self.noise.y]))
-        # On a kink, the rounding in Φ costs a whole slope, however small the multiplier.
+        # On a kink, the rounding in Φ costs a whole slope, however small the multiplier. That
+        # blurs f and the gap to the kinks, but not the Lagrangian, which judges a fall along them.
         self.blur = jnp.abs(blurred - self.at_z)
         self.value = point.smooth + self.at_y
 
@@ -78,7 +79,7 @@ class Examined:
         tried = project(jnp.stack([given, jnp.where(blocks.is_constraint, 0, given), 0 * given]))
         residuals, gaps = (
             gradient[None] + jax.vmap(operators.pull)(tried),
-            jax.vmap(self._gap)(tried),
+            jnp.maximum(jax.vmap(self._gap)(tried) - 2 * self.blur, 0),
         )
         choice = self._best_balanced(residuals)
         self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(tried[choice]))
@@ -124,8 +125,8 @@ class Examined:
         share = jnp.where(values <= nothing, nothing, jnp.minimum(share, digits))
         rounded = unit * typical / lengths
         changes = rounded @ (self.forces + self.sizes.curve(rounded)) + unit * pulls @ self.push
-        sampled = 2 * (self.noise.smooth + jnp.maximum(pulls @ self.noise.y, self.blur))
-        return share + sampled, share + changes + sampled
+        share, sampled = share + 2 * self.noise.smooth, pulls @ self.noise.y
+        return share + 2 * jnp.maximum(sampled, self.blur), share + 2 * sampled + changes
 
     def is_swamped(self, fall: Array) -> Array:
         """Whether the constraints' forces cancel, and excuse a fall that counts in the objective.

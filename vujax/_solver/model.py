@@ -14,7 +14,7 @@ from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._solver import merit
 from vujax._solver.modification import modified
 from vujax._solver.problem import Point, Problem
-from vujax._solver.scaling import Scales, Sizes, shared_in_blocks, shortened
+from vujax._solver.scaling import Scales, Sizes, shared_in_blocks, shortened, usual_slopes
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate
@@ -72,9 +72,10 @@ class Model:
         self.moves = raw.operators.absolute().push(near_x)
         self.rounding, pulls = problem.noise(point, scales.typical), jnp.abs(multipliers)
         self.terms = jnp.abs(raw.gradient) @ jnp.abs(x) + pulls @ (jnp.abs(y) + self.moves)
-        # A constraint that is met only to rounding costs its whole penalty for that.
+        # A kink that is met only to rounding costs a whole slope, and a constraint its penalty.
+        slopes = jnp.where(pulls > 0, jnp.maximum(pulls, usual_slopes(blocks)), 0)
         touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
-        weights = 2 * pulls + jnp.where(touching, self.penalties, 0)
+        weights = 2 * slopes + jnp.where(touching, self.penalties, 0)
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
         self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
 

@@ -40,11 +40,16 @@ class Sizes(NamedTuple):
 
     @classmethod
     def at(cls, blocks: Blocks, x: Array, at: Derivatives, multipliers: Array) -> "Sizes":
-        slopes = _finite_slopes(blocks, multipliers) + _usual_slopes(blocks)
-        forces = jnp.abs(at.gradient) + at.operators.absolute().pull(slopes)
+        pull, extent = at.operators.absolute().pull, jnp.abs(x)
+        forces = jnp.abs(at.gradient) + pull(_finite_slopes(blocks, multipliers))
+        forces += at.operators.cross_terms(extent)
+        acting, latent = cls(forces, at.operators.curvatures(), extent), pull(usual_slopes(blocks))
+        # A heavy penalty acts as a constraint does. Its full slope would drown the rest of f.
+        share = _TRUST * divide(acting.work, jnp.mean(extent * latent))
+        forces += jnp.where(share > 0, jnp.minimum(share, 1), 1) * latent
         if isinstance(at.operators, MatrixFree):  # conjugate gradients pay for uneven lengths
             forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
-        return cls(forces, at.operators.curvatures(), jnp.abs(x))
+        return acting._replace(forces=forces)
 
     @property
     def work(self) -> Array:
@@ -71,7 +76,7 @@ def _finite_slopes(blocks: Blocks, multipliers: Array) -> Array:
     return jnp.where(blocks.is_constraint, 0, jnp.abs(multipliers))
 
 
-def _usual_slopes(blocks: Blocks) -> Array:
+def usual_slopes(blocks: Blocks) -> Array:
     """The size that a finite term's multiplier may have, also where it is zero for now."""
 
     def size(block: int) -> Array | float:

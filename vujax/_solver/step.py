@@ -6,7 +6,7 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import all_finite, every, largest, norm
+from vujax._linalg.arrays import all_finite, divide, every, largest, norm
 from vujax._solver import merit, nesting, stopping
 from vujax._solver.acceptance import FAIR, GOOD, Search, search
 from vujax._solver.examined import tolerances
@@ -14,6 +14,7 @@ from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Sizes
 from vujax._solver.state import Feasible, Phase, Resolution, State
+from vujax._subproblem.operators import Dense
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 # After a step that the model foresaw exactly, the damping falls by a factor between these.
@@ -26,6 +27,13 @@ _OTHER_WEIGHTS = 10
 _BETTER_BALANCE = 0.01
 
 
+def _missed_curvature(model: Model, d: Array) -> Array:
+    """A modified B may lack much of the true one's. Steps then overshoot, unseen in the noise."""
+    true, modelled = (d @ operators.curve(d) for operators in (model.operators, model.convex))
+    is_much = model.is_mended & (true - modelled > GOOD * jnp.abs(modelled))
+    return jnp.where(is_much, divide(true - modelled, d @ d), 0)
+
+
 def _next_damping(model: Model, found: Search, d: Array) -> Array:
     """Damping covers the model's error. It falls as the next step will, for the quadratic rate."""
     ratio, last = found.step.ratio, largest(model.memory.last_step)
@@ -34,7 +42,10 @@ def _next_damping(model: Model, found: Search, d: Array) -> Array:
     was_hard = (found.trials > 2) & jnp.all(found.shares == 1)  # backtracking is no such sign
     after_good = jnp.where(was_hard, _CAUTIOUS, jnp.minimum(shrink, _CAUTIOUS))
     after_poor = jnp.where(ratio > FAIR, 1, _WARY).astype(d.dtype)
-    return jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping / model.scales.work
+    damping = jnp.where(ratio > GOOD, after_good, after_poor) * found.step.damping
+    if isinstance(model.operators, Dense):
+        damping = jnp.maximum(damping, _missed_curvature(model, d))
+    return damping / model.scales.work
 
 
 def _unmet(model: Model, near: Array) -> Array:

@@ -69,6 +69,11 @@ class Dense(NamedTuple):
     def curvatures(self) -> Array:
         return jnp.abs(self.hessian.ravel()[:: len(self.hessian) + 1])
 
+    def cross_terms(self, sizes: Array) -> Array:
+        """|B| `sizes`, less what the diagonal accounts for: all if B is convex, none of x₀x₁."""
+        roots = jnp.sqrt(self.curvatures())
+        return jnp.maximum(jnp.abs(self.hessian) - roots[:, None] * roots[None], 0) @ sizes
+
     def row_norms(self) -> Array:
         return column_norms(self.columns)
 
@@ -155,6 +160,10 @@ class MatrixFree(NamedTuple):
     def curvatures(self) -> Array:
         return jnp.asarray(self.bending)
 
+    def cross_terms(self, sizes: Array) -> Array:
+        """None, since `bending` comes from whole rows."""
+        return jnp.zeros_like(sizes)
+
     def row_norms(self) -> Array:
         return _norms(self.push, jnp.ones_like(self.bending))
 
@@ -204,6 +213,7 @@ class Operators(Protocol):
     def roots(self) -> tuple["Operators", "Operators"]: ...
     def scaled(self, lengths: Array) -> "Operators": ...
     def curvatures(self) -> Array: ...
+    def cross_terms(self, sizes: Array) -> Array: ...
     def row_norms(self) -> Array: ...
     def factorize(self, slope: Linear, damping: Array | float) -> Solver: ...
     def most_negative(self, slope: Linear) -> tuple[Array, Array]: ...

@@ -154,6 +154,11 @@ class Sparse(NamedTuple):
         (places,) = np.nonzero(rows == columns)
         return jnp.abs(values[places[np.argsort(rows[places])].astype(np.int32)])
 
+    def cross_terms(self, sizes: Array) -> Array:
+        hessian, roots = self.hessian, jnp.sqrt(self.curvatures())
+        explained = roots[hessian.rows] * roots[hessian.columns]
+        return hessian.map(lambda a: jnp.maximum(jnp.abs(a) - explained, 0)).push(sizes)
+
     def row_norms(self) -> Array:
         ones = jnp.ones(self.jacobian.shape[1], self.jacobian.values.dtype)
         unit = largest(self.absolute().push(ones))  # so that the squares stay in range
