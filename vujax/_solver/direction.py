@@ -49,6 +49,7 @@ def minimize_model(
         # Beyond this, Newton's matrix keeps too few digits of B.
         stiffest=jnp.maximum(force * eps ** (-2 / 3), start.stiffness),
         slack=0.1,
+        concavity=model.concavity,
     )
 
     def share(d: Array) -> Array:

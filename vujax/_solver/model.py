@@ -42,6 +42,7 @@ class Model:
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
+        concavity: Only a dense B can be made convex. Of any other, this is the size.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
@@ -89,10 +90,14 @@ class Model:
         self.lands = self.is_f & bool(self.forms and x.dtype == jnp.float64 and problem.is_cheap)
         self._set_damping()
         self.convex: Operators = self.operators
+        self.concavity: Array | float = 0.0
         self.is_mended = no
         if isinstance(self.operators, Dense):
             self.convex, self.is_mended = self._convex(self.operators)
-        elif isinstance(self.operators, Sparse):
+        else:
+            products = self.operators.cross_terms(jnp.ones_like(x))
+            self.concavity = largest(self.operators.curvatures() + products)
+        if isinstance(self.operators, Sparse):
             # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
             self.convex = self.operators._replace(
                 trusting=x.dtype == jnp.float64 and not blocks.constrained

@@ -62,7 +62,12 @@ def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tup
     small = accuracy(problem, tol) * jnp.abs(old.smooth + both.total[0])
     allowed = jnp.where(is_real, small, jnp.inf)
     falls = (change < -UNITS * noise) & (cost <= 0)
-    return finite & falls, finite & (rise <= jnp.minimum(noise, allowed))
+    harmless = rise <= jnp.minimum(noise, allowed)
+    if problem.blocks.constrained:  # one that bears no force has too small a penalty to object
+        near = problem.blocks.map(problem.blocks.magnitude, memory.best.tolerances)
+        strays = both.distances[1] > jnp.maximum(both.distances[0], near)
+        harmless &= ~(memory.best.is_feasible & jnp.any(strays))
+    return finite & falls, finite & harmless
 
 
 def polish(problem: Problem, state: State, tol: Array | float) -> Array:

@@ -128,6 +128,9 @@ class Scales(NamedTuple):
         if not is_matrix_free:  # nor if its effect comes once the others move
             coupled = operators.absolute().curve(usual)
             lengths = jnp.clip(_TRUST * work / coupled, usual, lengths)
+            # No product of two variables may dwarf `work`, or it would bend the kinks' springs.
+            products = lengths * operators.cross_terms(lengths) / work
+            lengths /= jnp.sqrt(jnp.clip(products, 1, _TRUST**2))
         return cls(lengths, work, jnp.abs(x) + usual)
 
 

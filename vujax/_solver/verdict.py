@@ -34,7 +34,8 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     """Whether f fell below zero while its rounding grew to hide it, as along a null space."""
     best, eps, noise = state.memory.best, problem.eps, state.resolution.noise
     depth, first = jnp.abs(found.value), jnp.abs(best.first_value)
-    zero = eps**0.5 * first + UNITS * best.first_noise
+    first_noise = jnp.where(best.is_feasible, best.first_noise, eps * state.memory.first_work)
+    zero = eps**0.5 * first + UNITS * first_noise
     # Only rounding can have lifted f above its first value.
     has_fallen = (found.value < -zero) | (found.value > first + zero)
     # Along a null space, the slope that is left accounts for all of f. Far below where it began, a
@@ -43,7 +44,7 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     is_hidden = depth < jnp.maximum(UNITS * found.worthwhile, sloping)
     # Terms may also be huge because of a variable on which f does not depend.
     is_level = (found.unbalanced + found.fall < eps**0.25 * depth) & (UNITS * noise < depth)
-    return has_fallen & (noise > UNITS * best.first_noise) & is_hidden & ~is_level
+    return has_fallen & (noise > UNITS * first_noise) & is_hidden & ~is_level
 
 
 def _certified(

@@ -41,6 +41,7 @@ class Subproblem(NamedTuple):
     y_noise: Array | float  # the rounding in y that its size does not show
     stiffest: Array
     slack: Array | float  # how roughly d may be known when the multipliers are updated
+    concavity: Array | float = 0.0  # about the most by which B may curve downward
 
 
 class Accuracy(NamedTuple):
@@ -111,8 +112,9 @@ def solve(
         image = operators.push(step)
         curvature, change = step @ (operators.curve(step) + it.damping * step), slope(image)
         # Conjugate gradients return the way down, and stiffer kinks may be enough to bar it.
-        too_soft = ~definite & (it.stiffness < problem.stiffest)
-        too_soft &= (curvature + change @ image <= 0) & (energy(change) > -_TAKEN_UP * curvature)
+        helps = (curvature + change @ image <= 0) & (energy(change) > -_TAKEN_UP * curvature)
+        helps |= _TAKEN_UP * it.stiffness < problem.concavity  # too soft as yet to show that
+        too_soft = ~definite & (it.stiffness < problem.stiffest) & helps
         along = step, image, curvature, change
         step, image, curvature, change = (jnp.where(definite, a, 0) for a in along)
         decrement = -residual @ step
