@@ -137,5 +137,5 @@ class Examined:
         own = jnp.abs(self.gradient) + self.sizes.pull(self.pulls - on_constraints)
         cancel = largest(self.row_norms * on_constraints) > UNITS * norm(own)
         terms = jnp.abs(self.value) + own @ (1 + jnp.abs(self.point.x) / self.scales.lengths)
-        counts = (fall > jnp.maximum(_DIGITS, self.tol) * terms) & (fall <= self.worthwhile)
+        counts = (fall > jnp.maximum(_WORTHWHILE, self.tol) * terms) & (fall <= self.worthwhile)
         return self.feasible & cancel & (counts | (UNITS * self.worthwhile > terms))

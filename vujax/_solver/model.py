@@ -74,7 +74,9 @@ class Model:
         self.rounding, pulls = problem.noise(point, scales.typical), jnp.abs(multipliers)
         self.terms = jnp.abs(raw.gradient) @ jnp.abs(x) + pulls @ (jnp.abs(y) + self.moves)
         # A kink that is met only to rounding costs a whole slope, and a constraint its penalty.
-        slopes = jnp.where(pulls > 0, jnp.maximum(pulls, usual_slopes(blocks)), 0)
+        whole = usual_slopes(blocks)
+        is_on_kink = blocks.map(blocks.magnitude, pulls) < blocks.map(blocks.magnitude, whole) / 2
+        slopes = pulls if problem.taps else jnp.where((pulls > 0) & is_on_kink, whole, pulls)
         touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
         weights = 2 * slopes + jnp.where(touching, self.penalties, 0)
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)

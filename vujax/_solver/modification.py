@@ -64,8 +64,7 @@ def modified(
         raised = whole + jnp.minimum(_BORROWED, most) * across
 
         def flipped() -> Array:
-            # The eigenvectors alone can afford more, which parts U from V where normals are close.
-            vectors = jnp.linalg.eigh(whole + problem.eps**-0.5 * size / stiffness * across)[1]
+            vectors = jnp.linalg.eigh(whole + most * across)[1]
             values = jnp.sum(vectors * (raised @ vectors), 0)
             return (vectors * abs(values)[None]) @ vectors.T
 

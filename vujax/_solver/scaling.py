@@ -42,8 +42,10 @@ class Sizes(NamedTuple):
     def at(cls, blocks: Blocks, x: Array, at: Derivatives, multipliers: Array) -> "Sizes":
         pull, extent = at.operators.absolute().pull, jnp.abs(x)
         forces = jnp.abs(at.gradient) + pull(_finite_slopes(blocks, multipliers))
-        forces += at.operators.cross_terms(extent)
-        acting, latent = cls(forces, at.operators.curvatures(), extent), pull(usual_slopes(blocks))
+        # A variable may act only through its products with others, whose slopes cancel.
+        curvatures = at.operators.curvatures()
+        forces += jnp.maximum(at.operators.cross_terms(extent) - _TRUST * curvatures * extent, 0)
+        acting, latent = cls(forces, curvatures, extent), pull(usual_slopes(blocks))
         # A heavy penalty acts as a constraint does. Its full slope would drown the rest of f.
         share = _TRUST * divide(acting.work, jnp.mean(extent * latent))
         forces += jnp.where(share > 0, jnp.minimum(share, 1), 1) * latent
@@ -87,7 +89,7 @@ def usual_slopes(blocks: Blocks) -> Array:
             return jnp.mean(jnp.abs(h.local_model(y, 0 * y).subgradient))
         return sum(jnp.abs(h.local_model(z, 0 * z).subgradient) for z in (y, -y)) / 2
 
-    return blocks.map(size)
+    return blocks.map(size).astype(blocks.dtype)
 
 
 class Scales(NamedTuple):
