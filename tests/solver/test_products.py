@@ -1,4 +1,4 @@
-"""Indefinite quadratics that are convex on their linear constraints, and least at a known c.
+"""Quadratics that need be convex only on their linear constraints, and are least at a known c.
 
 The slope vanishes there, so the constraints bear no force and only B shows the units.
 """
@@ -15,8 +15,9 @@ ACCURACY = {np.float32: 1e-3, np.float64: 1e-8}
 
 QUADRATIC = vu.smooth(lambda x, c, b, a: (x - c) @ b @ (x - c))
 QUADRATIC += vu.compose(vu.EqualsZero(), lambda x, c, b, a: a @ (x - c))
-PAIRS = vu.smooth(lambda x, c, w, a: w @ jnp.prod(x - c, 1))
-PAIRS += vu.compose(vu.EqualsZero(), lambda x, c, w, a: (x - c)[:, 0] - a * (x - c)[:, 1])
+PRODUCTS = vu.smooth(lambda x, c, w, a: w @ jnp.prod(x - c, 1))
+SQUARES = vu.smooth(lambda x, c, w, a: w @ jnp.sum((x - c) ** 2, 1))
+LINES = vu.compose(vu.EqualsZero(), lambda x, c, w, a: (x - c)[:, 0] - a * (x - c)[:, 1])
 
 
 def quadratics(share_of_squares):
@@ -36,10 +37,11 @@ def test_a_dense_quadratic(share_of_squares, dtype):
         np.testing.assert_allclose(s.x, data[0], atol=ACCURACY[dtype])
 
 
-def test_many_products_of_two_variables(dtype):
+@pytest.mark.parametrize("objective", [PRODUCTS, SQUARES], ids=["products", "squares"])
+def test_many_pairs_of_variables(objective, dtype):
     """They take the banded path. Some entries of c are small enough to be taken for zero."""
-    rng = np.random.default_rng(0)
+    f, rng = objective + LINES, np.random.default_rng(0)
     for _ in range(24):
         (w, a), c = rng.uniform(0.5, 2, (2, 400)), rng.normal(size=(400, 2))
-        s = vu.minimize(PAIRS, *map(dtype, (0 * c, c, w, a)), max_steps=30).check()
+        s = vu.minimize(f, *map(dtype, (0 * c, c, w, a)), max_steps=30).check()
         np.testing.assert_allclose(s.x, c, atol=ACCURACY[dtype])

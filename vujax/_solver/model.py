@@ -42,7 +42,7 @@ class Model:
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
-        concavity: Only a dense B can be made convex. Of any other, this is the size.
+        concavity: The size of a B that cannot be made convex, since it is not dense; else zero.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
@@ -51,7 +51,7 @@ class Model:
 
     def __init__(self, problem: Problem, point: Point, memory: Memory) -> None:
         self.problem, self.point, self.memory = problem, point, memory
-        (x, smooth, y), blocks, eps = point, problem.blocks, problem.eps
+        (x, smooth, y), blocks = point, problem.blocks
         multipliers, extent = memory.multipliers, jnp.maximum(jnp.abs(x), memory.sizes.extent)
         self.derivatives = raw = problem.differentiate(x, multipliers, extent)
         self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
@@ -73,14 +73,7 @@ class Model:
         self.moves = raw.operators.absolute().push(near_x)
         self.rounding, pulls = problem.noise(point, scales.typical), jnp.abs(multipliers)
         self.terms = jnp.abs(raw.gradient) @ jnp.abs(x) + pulls @ (jnp.abs(y) + self.moves)
-        # A kink that is met only to rounding costs a whole slope, and a constraint its penalty.
-        whole = usual_slopes(blocks)
-        is_on_kink = blocks.map(blocks.magnitude, pulls) < blocks.map(blocks.magnitude, whole) / 2
-        slopes = pulls if problem.taps else jnp.where((pulls > 0) & is_on_kink, whole, pulls)
-        touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
-        weights = 2 * slopes + jnp.where(touching, self.penalties, 0)
-        summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
-        self.noise = 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * eps * summed
+        self.noise = self._noise(pulls)
 
         self.forms = [] if is_matrix_free else many_kinks(blocks, len(x))
         self.is_first = (memory.checks == 0) & jnp.all(memory.last_step == 0)
@@ -104,6 +97,19 @@ class Model:
             self.convex = self.operators._replace(
                 trusting=x.dtype == jnp.float64 and not blocks.constrained
             )
+
+    def _noise(self, pulls: Array) -> Array:
+        """A kink that is met only to rounding costs a whole slope, and a constraint its penalty."""
+        problem, blocks, (_, smooth, y) = self.problem, self.problem.blocks, self.point
+        slopes = pulls
+        if not problem.taps:  # a nested kink's multiplier may be small by its weight alone
+            whole = usual_slopes(blocks)
+            used, usual = (blocks.map(blocks.magnitude, sizes) for sizes in (pulls, whole))
+            slopes = jnp.where((pulls > 0) & (used < usual / 2), whole, pulls)
+        touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
+        weights = 2 * slopes + jnp.where(touching, self.penalties, 0)
+        summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
+        return 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * problem.eps * summed
 
     def _is_exact(self) -> Array:
         """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""

@@ -34,6 +34,7 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     """Whether f fell below zero while its rounding grew to hide it, as along a null space."""
     best, eps, noise = state.memory.best, problem.eps, state.resolution.noise
     depth, first = jnp.abs(found.value), jnp.abs(best.first_value)
+    # The steps may rest at their first feasible point, which they have then not recorded.
     first_noise = jnp.where(best.is_feasible, best.first_noise, eps * state.memory.first_work)
     zero = eps**0.5 * first + UNITS * first_noise
     # Only rounding can have lifted f above its first value.
