@@ -103,9 +103,7 @@ class Model:
         problem, blocks, (_, smooth, y) = self.problem, self.problem.blocks, self.point
         slopes = pulls
         if not problem.taps:  # a nested kink's multiplier may be small by its weight alone
-            whole = usual_slopes(blocks)
-            used, usual = (blocks.map(blocks.magnitude, sizes) for sizes in (pulls, whole))
-            slopes = jnp.where((pulls > 0) & (used < usual / 2), whole, pulls)
+            slopes = jnp.where(pulls > 0, jnp.maximum(usual_slopes(blocks), pulls), 0)
         touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
         weights = 2 * slopes + jnp.where(touching, self.penalties, 0)
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
