@@ -64,7 +64,8 @@ class Springs:
             )
 
         # Pushed away from the centre of ∂h, a multiplier near its boundary leaves it.
-        away = blocks.map(outward, multipliers, row_norms, operators.row_norms())
+        own_norms = operators.row_norms() if isinstance(operators, Dense) else row_norms
+        away = blocks.map(outward, multipliers, row_norms, own_norms)
         pushed = multipliers + problem.eps**0.45 * away
         _, self.firm = linearized(
             lambda s: blocks.map(lambda i, s: models[i].project(s), s), pushed

@@ -89,14 +89,14 @@ class Model:
         self.is_mended = no
         if isinstance(self.operators, Dense):
             self.convex, self.is_mended = self._convex(self.operators)
-        else:
-            products = self.operators.cross_terms(jnp.ones_like(x))
-            self.concavity = largest(self.operators.curvatures() + products)
-        if isinstance(self.operators, Sparse):
+        elif isinstance(self.operators, Sparse):
+            self.concavity = largest(self.operators.hessian.values)
             # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
             self.convex = self.operators._replace(
                 trusting=x.dtype == jnp.float64 and not blocks.constrained
             )
+        else:
+            self.concavity = largest(self.operators.curvatures())
 
     def _noise(self, pulls: Array) -> Array:
         """A kink that is met only to rounding costs a whole slope, and a constraint its penalty."""

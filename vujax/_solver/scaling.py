@@ -15,7 +15,7 @@ from vujax._linalg.arrays import divide, join, largest, probe, split
 from vujax._solver.merit import outside
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._subproblem.blocks import Blocks
-from vujax._subproblem.operators import SCATTER, MatrixFree, Operators, evened
+from vujax._subproblem.operators import SCATTER, Dense, MatrixFree, Operators, evened
 
 # A size that has fallen is forgotten at this rate a step. If it were forgotten at once, a variable
 # that has lost its effect would run away. If it were kept, a wild start would hold one still.
@@ -40,18 +40,21 @@ class Sizes(NamedTuple):
 
     @classmethod
     def at(cls, blocks: Blocks, x: Array, at: Derivatives, multipliers: Array) -> "Sizes":
-        pull, extent = at.operators.absolute().pull, jnp.abs(x)
-        forces = jnp.abs(at.gradient) + pull(_finite_slopes(blocks, multipliers))
+        operators, extent = at.operators, jnp.abs(x)
+        pull, curvatures = operators.absolute().pull, operators.curvatures()
+        slopes, usual = _finite_slopes(blocks, multipliers), usual_slopes(blocks)
+        if not isinstance(operators, Dense):  # where each further product costs memory
+            forces = jnp.abs(at.gradient) + pull(slopes + usual)
+            if isinstance(operators, MatrixFree):  # conjugate gradients pay for uneven lengths
+                forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
+            return cls(forces, curvatures, extent)
         # A variable may act only through its products with others, whose slopes cancel.
-        curvatures = at.operators.curvatures()
-        forces += jnp.maximum(at.operators.cross_terms(extent) - _TRUST * curvatures * extent, 0)
-        acting, latent = cls(forces, curvatures, extent), pull(usual_slopes(blocks))
+        products = jnp.maximum(operators.cross_terms(extent) - _TRUST * curvatures * extent, 0)
+        forces, latent = jnp.abs(at.gradient) + pull(slopes) + products, pull(usual)
         # A heavy penalty acts as a constraint does. Its full slope would drown the rest of f.
-        share = _TRUST * divide(acting.work, jnp.mean(extent * latent))
+        share = _TRUST * divide(cls(forces, curvatures, extent).work, jnp.mean(extent * latent))
         forces += jnp.where(share > 0, jnp.minimum(share, 1), 1) * latent
-        if isinstance(at.operators, MatrixFree):  # conjugate gradients pay for uneven lengths
-            forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
-        return acting._replace(forces=forces)
+        return cls(forces, curvatures, extent)
 
     @property
     def work(self) -> Array:
