@@ -86,6 +86,20 @@ def interpret(
     return list(map(get, jaxpr.outvars))
 
 
+def may_bend(function: Callable[[Array], Any], x: Array) -> bool:
+    """Whether x enters the program of the function's slopes. If not, the function is affine."""
+
+    def slopes(x: Array, weights: Any) -> Array:
+        return jax.vjp(function, x)[1](weights)[0]
+
+    def rule(eqn: Any, operands: list) -> list:
+        return [next((a for a in operands if isinstance(a, Marked)), None)] * len(eqn.outvars)
+
+    weights = function(x)
+    inputs = [Marked(x), *jax.tree.leaves(weights)]
+    return isinstance(interpret(jax.make_jaxpr(slopes)(x, weights), inputs, rule)[0], Marked)
+
+
 # JAX names a traced callable by its `repr`, which must not print the whole program.
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Pure:

@@ -13,7 +13,7 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import divide, norm
-from vujax._solver import backtracking, escape
+from vujax._solver import backtracking, chains, escape
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
@@ -21,7 +21,7 @@ from vujax._solver.trial import Attempt, Trial, evaluate
 from vujax._subproblem.newton import Iterate
 
 # Each rejection shortens the step by this factor.
-_SHORTER = 4
+SHORTER = 4
 # Enough to go from any length to rounding, and to raise several penalties all the way in turns.
 _MAX_TRIALS = 100
 # Ratios of the actual to the predicted decrease, as in a trust-region method.
@@ -95,6 +95,15 @@ def _is_hidden(model: Model, s: Search, trial: Trial) -> Array:
     return trial.usable & ((at_stake <= _HIDDEN * model.noise) | is_still)
 
 
+def _more_damping(model: Model, step: Step, trial: Trial, damping: Array) -> Array:
+    """With the curvature that the model already has, it shortens the step by `SHORTER`."""
+    gain = jnp.maximum(trial.predicted, 0)
+    if model.is_chained:  # whose relaxation shortens the rest
+        gain = jnp.maximum(gain - trial.penalty, jnp.abs(step.d @ model.convex.curve(step.d)) / 2)
+    more = SHORTER * damping + (SHORTER - 1) * divide(gain, step.d @ step.d)
+    return jnp.where(model.is_f, jnp.maximum(more, model.usual_damping), more)
+
+
 def search(model: Model, wanted: Array) -> Search:
     point, multipliers, work = model.point, model.first_multipliers(), model.scales.work
     escaping, still = model.escaping, jnp.zeros_like(point.x)
@@ -108,7 +117,11 @@ def search(model: Model, wanted: Array) -> Search:
     def attempt(s: Search) -> Search:
         # Under `vmap` a finished search gets here too, and must not prolong the others'.
         start = s.start._replace(finished=s.finished | s.start.finished)
-        found = minimize_model(model, s.centre, s.penalties, start, roughest)
+        centre = s.centre
+        if model.is_chained:
+            cuts = jnp.where(escaping, 0, s.rejections).astype(work.dtype)
+            centre = chains.relaxed(model, centre, SHORTER**-cuts)
+        found = minimize_model(model, centre, s.penalties, start, roughest)
         if model.forms and model.problem.blocks.constrained:
             s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
         damping = jnp.where(s.correcting, s.step.damping, found.damping)
@@ -146,10 +159,9 @@ def search(model: Model, wanted: Array) -> Search:
         rejections = s.rejections + rejected.astype(jnp.int32)
         other_side = escape.is_other_side(model, rejections)
         exhausted = rejected & ~other_side & _is_hidden(model, s, trial)
-        model_curvature = divide(jnp.maximum(predicted, 0), step.d @ step.d)
-        shorter = _SHORTER * damping + (_SHORTER - 1) * model_curvature
-        shorter = jnp.where(model.is_f, jnp.maximum(shorter, model.usual_damping), shorter)
-        damping = jnp.where(rejected & ~escaping, shorter, damping)
+        damping = jnp.where(
+            rejected & ~escaping, _more_damping(model, step, trial, damping), damping
+        )
         higher = model.limits.raised(s.penalties, found.multipliers)
         reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
         start = model.start(

@@ -87,26 +87,26 @@ def _with_many_kinks(
 ) -> Iterate:
     """First from the active set at hand. Then on an interior path, and on from where that fails."""
     blocks, eps, y, most = model.problem.blocks, model.problem.eps, subproblem.y, model.limits.most
-    # Constraints that can surely be met, or met at once, need no search for their penalties.
-    hard = jnp.where(blocks.is_on_x, most, jnp.where(model.is_f, eps**0.35 * most, 0))
+    # Constraints that can surely be met, or are to be met at once, need no search for penalties.
+    at_once = model.is_f | model.is_chained
+    hard = jnp.where(blocks.is_on_x, most, jnp.where(at_once, eps**0.35 * most, 0))
     conic = Conic.of(
         blocks, model.forms, jnp.maximum(penalties, hard), y - merit.outside(blocks, y)
     )
     pulls = jnp.abs(model.row_norms * start.multipliers)
     forces = (jnp.maximum(model.curvature, pull) for pull in (pulls.mean(), pulls.max()))
-    convex, turns = subproblem, usual_turns(len(start.d))
-    last_resort = turns
-    if isinstance(operators := subproblem.operators, Sparse):
-        convex = subproblem._replace(operators=operators.convexified(start.damping / 2))
-        last_resort = FEW_CHANGES  # among thousands of kinks, more would change nothing
+    turns = usual_turns(len(start.d))
+    # Among thousands of kinks, more than a few changes would gain nothing.
+    last_resort = FEW_CHANGES if isinstance(subproblem.operators, Sparse) else turns
     guesses = Guesses(model.last_length, model.is_f, *forces)
-    interior = Interior(convex, conic, start.damping, guesses)
+    interior = Interior(subproblem, conic, start.damping, guesses)
 
     def attempt(second: Array, it: Iterate) -> Iterate:
         path = interior.follow((second == 1) & ~it.finished)
         lands = model.lands & path.arrived
         end = start._replace(
             d=path.d,
+            damping=path.damping,
             multipliers=path.multipliers,
             # Near the kinks, a stiff turn lands on them. A stiffer one would find the wrong ones.
             stiffness=jnp.where(lands, eps ** (1 / 3) * subproblem.stiffest, start.stiffness),

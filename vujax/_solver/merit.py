@@ -81,7 +81,7 @@ class Penalties(NamedTuple):
     blocks: Blocks
     least: Array
     most: Array
-    chained: bool  # whether the constraints are many and sparse, and hand their forces on
+    banded: bool  # whether a constraint that yields hands its force on to a few neighbours
 
     def _pulls(self, multipliers: Array) -> Array:
         pulls = self.blocks.map(self.blocks.magnitude, multipliers)
@@ -97,7 +97,7 @@ class Penalties(NamedTuple):
 
     def raised(self, penalties: Array, multipliers: Array) -> Array:
         growing = self._weak(penalties, multipliers) & (penalties < self.most)
-        if self.chained:  # or else the links would yield one after the other
+        if self.banded:  # or else the links would yield one after the other
             ahead = jnp.minimum(GROWTH * self._pulls(multipliers), self.most)
             penalties = jnp.where(
                 growing.any() & ~growing, jnp.maximum(penalties, ahead), penalties

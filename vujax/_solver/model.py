@@ -14,7 +14,14 @@ from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._solver import merit
 from vujax._solver.modification import modified
 from vujax._solver.problem import Point, Problem
-from vujax._solver.scaling import Scales, Sizes, shared_in_blocks, shortened, usual_slopes
+from vujax._solver.scaling import (
+    Scales,
+    Sizes,
+    along_chains,
+    shared_in_blocks,
+    shortened,
+    usual_slopes,
+)
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate
@@ -44,6 +51,7 @@ class Model:
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
         concavity: The size of a B that cannot be made convex, since it is not dense; else zero.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
+        is_chained: Whether it has forms and curved constraints, and so takes the steps of `chains`.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
         lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
@@ -56,13 +64,11 @@ class Model:
         self.derivatives = raw = problem.differentiate(x, multipliers, extent)
         self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
         scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
-        has_unit = memory.has_unit
-        if is_matrix_free := isinstance(raw.operators, MatrixFree):
-            extent, has_unit = (shared_in_blocks(blocks, a) for a in (extent, has_unit))
-        # An escape keeps the lengths in which the certificate has found its direction.
+        is_matrix_free = isinstance(raw.operators, MatrixFree)
+        self.forms = [] if is_matrix_free else many_kinks(blocks, len(x))
+        self.is_chained = bool(self.forms) and problem.has_curved_constraints(x)
         self.escaping = jnp.any(memory.escape != 0)
-        extent = jnp.where((has_unit > 0) & ~self.escaping, extent, 0)
-        self.scales = scales._replace(lengths=shortened(scales.lengths, extent))
+        self.scales = scales._replace(lengths=self._lengths(scales, extent))
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = blocks.row_norms(self.operators, multipliers)
 
@@ -75,7 +81,6 @@ class Model:
         self.terms = jnp.abs(raw.gradient) @ jnp.abs(x) + pulls @ (jnp.abs(y) + self.moves)
         self.noise = self._noise(pulls)
 
-        self.forms = [] if is_matrix_free else many_kinks(blocks, len(x))
         self.is_first = (memory.checks == 0) & jnp.all(memory.last_step == 0)
         self.descends = blocks.is_direct and is_matrix_free
         self.narrows = self.descends and has_working_sets(self.operators.curve, x)
@@ -90,13 +95,24 @@ class Model:
         if isinstance(self.operators, Dense):
             self.convex, self.is_mended = self._convex(self.operators)
         elif isinstance(self.operators, Sparse):
-            self.concavity = largest(self.operators.hessian.values)
+            self.concavity = self.operators.concavity(self.damping / 2)
             # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
             self.convex = self.operators._replace(
                 trusting=x.dtype == jnp.float64 and not blocks.constrained
             )
         else:
             self.concavity = largest(self.operators.curvatures())
+
+    def _lengths(self, scales: Scales, extent: Array) -> Array:
+        """An escape keeps those in which the certificate has found its direction."""
+        extent, has_unit = jnp.where(self.escaping, 0, extent), self.memory.has_unit
+        if self.is_chained:
+            return along_chains(scales, extent, self.sizes.curvatures)
+        if isinstance(self.derivatives.operators, MatrixFree):
+            extent, has_unit = (
+                shared_in_blocks(self.problem.blocks, a) for a in (extent, has_unit)
+            )
+        return shortened(scales.lengths, jnp.where(has_unit > 0, extent, 0))
 
     def _noise(self, pulls: Array) -> Array:
         """A kink that is met only to rounding costs a whole slope, and a constraint its penalty."""
@@ -130,6 +146,8 @@ class Model:
         self.objective_force = force = norm([self.gradient, pulls])
         self.first_work = jnp.where(memory.first_work > 0, memory.first_work, self.scales.work)
         ample = merit.GROWTH * jnp.maximum(force, self.first_work) / self.row_norms
+        if self.is_chained:  # its path finds the penalties, and needless ones shorten the steps
+            force /= len(self.gradient) ** 0.5
         least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
         # Beside penalties much greater than these, the objective would be lost in rounding.
         most = ample * eps**-0.6

@@ -16,6 +16,7 @@ from vujax._function.stack import Pick, Stack, stack
 from vujax._function.taps import Tap
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
+from vujax._jax.programs import may_bend
 from vujax._jax.pytree import Leaves, PyTree
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
@@ -120,6 +121,13 @@ class Problem:
         """Whether it is small, or a signal without equations, so that exact kinks cost little."""
         is_signal = self.structure is not None and self.structure.band.is_narrow
         return self.dense or (is_signal and not self.blocks.constrains_phi)
+
+    def has_curved_constraints(self, x: Array) -> bool:
+        def constrained(x: Array) -> Leaves:
+            at = self.unmerged(x)
+            return [y for h, y in zip(at.outers, at.ys, strict=True) if h.is_indicator]
+
+        return self.blocks.constrains_phi and may_bend(constrained, x)
 
     def stack(self, x: Array) -> Stack:
         at = merged(self.unmerged(x))

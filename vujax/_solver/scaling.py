@@ -16,6 +16,7 @@ from vujax._solver.merit import outside
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import SCATTER, Dense, MatrixFree, Operators, evened
+from vujax._subproblem.sparse import Sparse
 
 # A size that has fallen is forgotten at this rate a step. If it were forgotten at once, a variable
 # that has lost its effect would run away. If it were kept, a wild start would hold one still.
@@ -130,7 +131,7 @@ class Scales(NamedTuple):
             lengths = jnp.where(jnp.any(units != 1), shortened(lengths, extent), lengths)
         # And one that has next to none must not widen any tolerance without limit.
         usual = jnp.minimum(lengths, jnp.maximum(largest(x), 1))
-        if not is_matrix_free:  # nor if its effect comes once the others move
+        if isinstance(operators, Dense | Sparse):  # nor if its effect comes once the others move
             coupled = operators.absolute().curve(usual)
             lengths = jnp.clip(_TRUST * work / coupled, usual, lengths)
             # No product of two variables may dwarf `work`, or it would bend the kinks' springs.
@@ -142,6 +143,17 @@ class Scales(NamedTuple):
 def shortened(lengths: Array, extent: Array) -> Array:
     """A variable of little effect is long, though f seldom stays linear past its own size."""
     return jnp.where(extent > 0, jnp.clip(extent, lengths / _TRUST, lengths), lengths)
+
+
+def along_chains(scales: Scales, extent: Array, curvatures: Array) -> Array:
+    """Lengths near the variables' own sizes, as far as their curvatures allow.
+
+    Balanced rows make a state much shorter than its control, so that damping would hold the one
+    and not the other. And of many variables some are small by chance, and would pin the rest.
+    """
+    lengths = scales.lengths
+    longest = jnp.clip(jnp.sqrt(scales.work / curvatures), lengths, _TRUST * lengths)
+    return jnp.where(extent > 0, jnp.clip(extent, lengths / _TRUST**0.5, longest), lengths)
 
 
 def _balanced(

@@ -7,13 +7,13 @@ from jax import Array
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, divide, every, largest, norm
-from vujax._solver import merit, nesting, stopping
-from vujax._solver.acceptance import FAIR, GOOD, Search, search
+from vujax._solver import chains, merit, nesting, stopping
+from vujax._solver.acceptance import FAIR, GOOD, SHORTER, Search, search
 from vujax._solver.examined import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Sizes
-from vujax._solver.state import Feasible, Phase, Resolution, State
+from vujax._solver.state import Feasible, Memory, Phase, Resolution, State
 from vujax._subproblem.operators import Dense
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
@@ -87,6 +87,18 @@ def _staying_multipliers(model: Model, found: Search) -> Array:
     old, new = model.memory.multipliers, found.step.multipliers
     before, after = (norm(model.gradient + model.operators.pull(s)) for s in (old, new))
     return jnp.where((after < _BETTER_BALANCE * before) & ~model.escaping, new, old)
+
+
+def _without_drag(model: Model, found: Search, memory: Memory) -> Memory:
+    """After a step that the constraints have set, the damping and its share of their forces go."""
+    share = chains.useful_share(model, found.step.d, found.step.multipliers)
+    share = jnp.where(found.accepted & jnp.any(memory.unmet > 0), share, 1)
+    undone = SHORTER ** (found.rejections + 1).astype(share.dtype)
+    eased = jnp.minimum(memory.damping, found.step.damping / (undone * model.scales.work))
+    return memory._replace(
+        multipliers=jnp.where(model.problem.blocks.is_constraint, share, 1) * memory.multipliers,
+        damping=jnp.where(share < 1, eased, memory.damping),
+    )
 
 
 def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Array, Array]:
@@ -177,6 +189,8 @@ def step(
         unmet=unmet,
         best=best,
     )
+    if model.is_chained:
+        memory = _without_drag(model, found, memory)
     resolution = Resolution(model.scales, model.noise)
     ending = phase, status, model.escaping & ~found.accepted
     return State(state.origin, new, memory, resolution, *ending, state.steps + 1, history)

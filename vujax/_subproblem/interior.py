@@ -16,7 +16,7 @@ from vujax._jax.varying import linearized, vary_like
 from vujax._linalg.arrays import add, all_finite, dot, epsilon, join, largest
 from vujax._subproblem.cones import Cone, Pair
 from vujax._subproblem.conic_form import Conic
-from vujax._subproblem.newton import Subproblem
+from vujax._subproblem.newton import DAMPING_GROWTH, Subproblem
 
 _MAX_TURNS = 60  # three times what is usual
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step takes
@@ -45,6 +45,14 @@ class Path(NamedTuple):
     arrived: Array  # whether d is as good as the solver needs it
     finished: Array
     turns: Array
+    damping: Array
+
+
+class Step(NamedTuple):
+    d: Array
+    pairs: list[Pair]
+    length: Array
+    definite: Array
 
 
 def _gap(pairs: list[Pair]) -> Array:
@@ -56,7 +64,7 @@ def _moved(pairs: list[Pair], steps: list[Pair], length: Array) -> list[Pair]:
 
 
 class Interior:
-    """The path of one problem, whose B must be convex."""
+    """The path of one problem. Where B curves downward along it, the damping grows."""
 
     def __init__(self, problem: Subproblem, conic: Conic, damping: Array, guesses: Guesses) -> None:
         self.problem, self.conic, self.damping, self.guesses = problem, conic, damping, guesses
@@ -89,12 +97,13 @@ class Interior:
             d=d,
             multipliers=multipliers,
             pairs=pairs,
-            residual=self._residual(d, multipliers),
+            residual=self._residual(d, multipliers, self.damping),
             imbalance=jnp.ones_like(length),
             gap=_gap(pairs),
             arrived=jnp.bool(False),
             finished=~wanted,
             turns=jnp.int32(0),
+            damping=self.damping,
         )
         return while_loop(
             lambda path: ~path.finished & (path.turns < _MAX_TURNS), self._turn, first
@@ -116,43 +125,62 @@ class Interior:
         parts = zip(self.conic.cones, pairs, self.gives, strict=True)
         return [cone(pair, give) for cone, pair, give in parts]
 
-    def _residual(self, d: Array, multipliers: Array) -> Array:
+    def _residual(self, d: Array, multipliers: Array, damping: Array) -> Array:
         operators = self.problem.operators
         return (
-            self.problem.gradient
-            + operators.curve(d)
-            + self.damping * d
-            + operators.pull(multipliers)
+            self.problem.gradient + operators.curve(d) + damping * d + operators.pull(multipliers)
         )
 
-    def _step(self, path: Path) -> tuple[Array, list[Pair], Array]:
-        """The corrected step in d and in the cones, and its length."""
+    def _step(self, path: Path) -> Step:
+        """Mehrotra's predictor, and then the corrected step."""
         operators, cones = self.problem.operators, self._cones(path.pairs)
 
         def response(rises: Leaves) -> Array:
             return self._gather([cone.slope(a) for cone, a in zip(cones, rises, strict=True)])
 
-        solve = operators.factorize(lambda change: response(self.spread(change)), self.damping)
+        solve = operators.factorize(lambda change: response(self.spread(change)), path.damping)
 
-        def newton(lifts: Leaves, share: float) -> tuple[Array, list[Pair], Array]:
-            base = response([a + pair.miss for a, pair in zip(lifts, path.pairs, strict=True)])
-            d = solve(-path.residual - operators.pull(base), _CG_TOL).solution
+        def newton(cones: list[Cone], lifts: Leaves, share: float) -> Step:
+            base = response([a + cone.at.miss for a, cone in zip(lifts, cones, strict=True)])
+            d, definite, _ = solve(-path.residual - operators.pull(base), _CG_TOL)
             rises = self.spread(operators.push(d))
             steps = [cone.step(*a) for cone, *a in zip(cones, lifts, rises, strict=True)]
             overshoot = largest([cone.overshoot(a) for cone, a in zip(cones, steps, strict=True)])
-            return d, steps, jnp.minimum(1, share / overshoot)
+            return Step(d, steps, jnp.minimum(1, share / overshoot), definite)
 
-        _, predictor, reach = newton([-pair.slacks for pair in path.pairs], 1.0)
+        _, predictor, reach, _ = newton(cones, [-pair.slacks for pair in path.pairs], 1.0)
         mean = path.gap / add(*(cone.degree for cone in cones)).astype(path.gap.dtype)
         target = jnp.minimum(_gap(_moved(path.pairs, predictor, reach)) / path.gap, 1) ** 3 * mean
         lifts = [cone.lift(target, step) for cone, step in zip(cones, predictor, strict=True)]
-        return newton(lifts, _TO_BOUNDARY)
+        return newton(self._cones(self._widened(path.pairs, target)), lifts, _TO_BOUNDARY)
+
+    def _widened(self, pairs: list[Pair], target: Array) -> list[Pair]:
+        """Bounds keep as much room as one force needs at `target`, until that vanishes.
+
+        One that an equation also holds has no other room, and their multipliers would blow up.
+        """
+        rows = jnp.where((self.conic.holds > 0) & ~self.guesses.undamped, self.problem.row_norms, 0)
+        rooms = (jnp.abs(a) * (target / self.guesses.force) for a in self.spread(rows))
+        both = zip(pairs, rooms, strict=True)
+        return [pair._replace(miss=pair.miss - jnp.clip(pair.miss, 0, room)) for pair, room in both]
 
     def _turn(self, path: Path) -> Path:
-        problem, eps, (change, steps, length) = self.problem, self.eps, self._step(path)
+        step, concavity = self._step(path), self.problem.concavity
+        damping = jnp.maximum(DAMPING_GROWTH * path.damping, self.eps**0.5 * concavity)
+        damped = path._replace(
+            residual=path.residual + (damping - path.damping) * path.d,
+            imbalance=jnp.ones_like(damping),
+            turns=path.turns + 1,
+            damping=damping,
+        )
+        curves_down = ~step.definite & (concavity > 0) & ~path.arrived
+        return select(curves_down, damped, self._taken(path, step))
+
+    def _taken(self, path: Path, step: Step) -> Path:
+        problem, eps, (change, steps, length, _) = self.problem, self.eps, step
         d = path.d + length * change
         multipliers = path.multipliers + length * self._gather([step.weights for step in steps])
-        image, residual = problem.operators.push(d), self._residual(d, multipliers)
+        image, residual = problem.operators.push(d), self._residual(d, multipliers, path.damping)
         values = add(self.values, self.spread(image))
         noises = [
             4 * eps * (abs(a) + largest(d) * b)
@@ -173,7 +201,16 @@ class Interior:
         sharp = gap <= share * stake + _WELL_BELOW * rounding
         finished = (arrived & sharp) | (gap <= eps * left)
         new = Path(
-            d, multipliers, pairs, residual, imbalance, gap, arrived, finished, path.turns + 1
+            d,
+            multipliers,
+            pairs,
+            residual,
+            imbalance,
+            gap,
+            arrived,
+            finished,
+            path.turns + 1,
+            path.damping,
         )
 
         # But where the multipliers are not unique, such turns may magnify the rounding in them.

@@ -23,6 +23,7 @@ FEW_CHANGES = 5  # an active set that is nearly right cuts fewer turns than thes
 _LAST_TURNS = 4  # how many full steps are taken at the greatest stiffness
 # Kinks that take up this share of a negative curvature may take up all of it once they are stiffer.
 _TAKEN_UP = 0.1
+DAMPING_GROWTH = 5  # after a factorisation has met negative curvature
 _CG_TOL = 1e-2  # an inexact Newton step gains two digits
 # The bound on rounding is a few units in the last place, and this share of it is under one.
 _WELL_BELOW = 1 / 16
@@ -168,7 +169,7 @@ def solve(
             d=new.d,
             multipliers=jnp.where(settled, after, it.multipliers),
             stiffness=jnp.where(too_soft | (settled & ~done & ~stiff_enough), stiffer, unsettled),
-            damping=jnp.where(definite | too_soft, it.damping, 5 * it.damping),
+            damping=jnp.where(definite | too_soft, it.damping, DAMPING_GROWTH * it.damping),
             accuracy=reached_accuracy,
             finished=over,
             turns=it.turns + 1,

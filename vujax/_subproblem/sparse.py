@@ -139,15 +139,11 @@ class Sparse(NamedTuple):
             self.structure,
         )
 
-    def convexified(self, margin: Array) -> "Sparse":
-        """If B plus `margin` is indefinite, with B's diagonal raised until it dominates."""
-        band, hessian = self.structure.band, self.hessian
-        definite = band.factorize(self._band(jnp.zeros_like, margin)).definite
-        on_diagonal = hessian.rows == hessian.columns
-        signed = hessian.map(lambda a: jnp.where(on_diagonal, -a, jnp.abs(a)))
-        lack = jnp.maximum(signed.push(jnp.ones(band.size, margin.dtype)), 0)
-        extra = jnp.where(definite, 0, lack)
-        return self._replace(curve=lambda d: self.curve(d) + extra * d)
+    def concavity(self, margin: Array) -> Array:
+        """The size of B, or zero if the band shows that B plus `margin` is definite."""
+        definite = self.structure.band.factorize(self._band(jnp.zeros_like, margin)).definite
+        size = largest(self.curve(*probe([self.curvatures()])))
+        return jnp.where(definite & (not self.structure.hubs.any()), 0, size)
 
     def curvatures(self) -> Array:
         rows, columns, values, _ = self.hessian
