@@ -1,7 +1,6 @@
 """Hundreds of curved constraints that hand their forces on: trajectories and shapes.
 
-The values are those of Dolan, Moré and Munson, *Benchmarking optimization software with COPS 3.0*,
-or come from a formula.
+The values come from a formula, or from IPOPT on the same grid.
 """
 
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import scipy.optimize
 import vujax as vu
 from vujax._jax.programs import may_bend
 
-STEPS = 80  # an interior-point solver needs 10 to 50
+STEPS = 80  # IPOPT takes 8 to 65
 
 
 def equations(phi):
@@ -36,12 +35,12 @@ def test_a_hanging_chain_from_a_start_that_meets_no_equation():
     height, slope = 4 * t**2 - 2 * t + 1, 8 * t - 2
     f = vu.smooth(lambda x: x[-1, 1]) + equations(dynamics) + equations(ends)
     s = vu.minimize(f, np.c_[height, height * slope, slope, slope], max_steps=STEPS).check()
-    np.testing.assert_allclose(s.value, 5.0689, rtol=1e-4)
+    np.testing.assert_allclose(s.value, 5.06891734179, rtol=1e-8)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("points", [41, 301], ids=["dense", "banded"])
-def test_a_rocket_whose_start_lies_on_its_bounds(points):
+@pytest.mark.parametrize(("points", "summit"), [(41, 1.01280629), (301, 1.01283638)])
+def test_a_rocket_whose_start_lies_on_its_bounds(points, summit):
     """The bounds and the initial conditions are dependent, so their multipliers could blow up."""
 
     def dynamics(x):
@@ -60,10 +59,11 @@ def test_a_rocket_whose_start_lies_on_its_bounds(points):
     f += vu.compose(vu.InBox(lower=0.0), lambda x: x[1])
     start = np.c_[1 + 0 * t, t * (1 - t), 1 - 0.4 * t, 1.75 + 0 * t], np.array(1.0)
     s = vu.minimize(f, start, max_steps=STEPS).check()
-    np.testing.assert_allclose(-s.value, 1.01283, atol=2e-5)
+    np.testing.assert_allclose(-s.value, summit, rtol=1e-7)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_fastest_slide_is_a_cycloid(dtype):
     def dynamics(x):
         (path, duration), (_, _, speed, angle) = x, x[0].T
@@ -95,7 +95,7 @@ def test_a_convex_cam_whose_violation_can_move_from_link_to_link():
     f += vu.compose(vu.InBox(upper=0.0), dents)
     f += vu.compose(vu.InBox(-1.5, 1.5), lambda r: jnp.diff(r, prepend=1.0, append=2.0) / angle)
     s = vu.minimize(f, np.full(points, 1.5), max_steps=STEPS).check()
-    np.testing.assert_allclose(-s.value, 4.27427, rtol=1e-5)
+    np.testing.assert_allclose(-s.value, 4.27427414099, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -44,10 +44,9 @@ class Sizes(NamedTuple):
         operators, extent = at.operators, jnp.abs(x)
         pull, curvatures = operators.absolute().pull, operators.curvatures()
         slopes, usual = _finite_slopes(blocks, multipliers), usual_slopes(blocks)
-        if not isinstance(operators, Dense):  # where each further product costs memory
+        if not isinstance(operators, Dense | Sparse):  # conjugate gradients pay for uneven lengths
             forces = jnp.abs(at.gradient) + pull(slopes + usual)
-            if isinstance(operators, MatrixFree):  # conjugate gradients pay for uneven lengths
-                forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
+            forces = jnp.where(forces.max() <= SCATTER * _middle(forces), forces.mean(), forces)
             return cls(forces, curvatures, extent)
         # A variable may act only through its products with others, whose slopes cancel.
         products = jnp.maximum(operators.cross_terms(extent) - _TRUST * curvatures * extent, 0)

@@ -151,6 +151,8 @@ class Sparse(NamedTuple):
         return jnp.abs(values[places[np.argsort(rows[places])].astype(np.int32)])
 
     def cross_terms(self, sizes: Array) -> Array:
+        if np.array_equal(self.hessian.rows, self.hessian.columns):
+            return jnp.zeros_like(sizes)
         hessian, roots = self.hessian, jnp.sqrt(self.curvatures())
         explained = roots[hessian.rows] * roots[hessian.columns]
         return hessian.map(lambda a: jnp.maximum(jnp.abs(a) - explained, 0)).push(sizes)
