@@ -159,9 +159,8 @@ def search(model: Model, wanted: Array) -> Search:
         rejections = s.rejections + rejected.astype(jnp.int32)
         other_side = escape.is_other_side(model, rejections)
         exhausted = rejected & ~other_side & _is_hidden(model, s, trial)
-        damping = jnp.where(
-            rejected & ~escaping, _more_damping(model, step, trial, damping), damping
-        )
+        more = _more_damping(model, step, trial, damping)
+        damping = jnp.where(rejected & ~escaping, more, damping)
         higher = model.limits.raised(s.penalties, found.multipliers)
         reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
         start = model.start(

@@ -15,7 +15,7 @@ from vujax._solver.model import Model
 
 
 def relaxed(model: Model, centre: Centre, share: Array) -> Centre:
-    """The model that mends only this share of every violation, as in Vardi's method."""
+    """The model that mends only this share of every violation."""
     spared = (1 - share) * merit.outside(model.problem.blocks, model.point.y)
     return centre._replace(y=centre.y - spared)
 

@@ -49,7 +49,7 @@ class Model:
         noise: The rounding in the merit function.
         terms: The size of the terms of f, of which its accuracy is a share.
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
-        concavity: The size of a B that cannot be made convex, since it is not dense; else zero.
+        concavity: The size of a B that may be indefinite, and is not dense; else zero.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         is_chained: Whether it has forms and curved constraints, and so takes the steps of `chains`.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
@@ -109,9 +109,8 @@ class Model:
         if self.is_chained:
             return along_chains(scales, extent, self.sizes.curvatures)
         if isinstance(self.derivatives.operators, MatrixFree):
-            extent, has_unit = (
-                shared_in_blocks(self.problem.blocks, a) for a in (extent, has_unit)
-            )
+            shared = functools.partial(shared_in_blocks, self.problem.blocks)
+            extent, has_unit = shared(extent), shared(has_unit)
         return shortened(scales.lengths, jnp.where(has_unit > 0, extent, 0))
 
     def _noise(self, pulls: Array) -> Array:

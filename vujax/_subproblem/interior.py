@@ -200,18 +200,8 @@ class Interior:
         share = jnp.where(gap < _FAST * path.gap, eps, max(eps, _ENOUGH))
         sharp = gap <= share * stake + _WELL_BELOW * rounding
         finished = (arrived & sharp) | (gap <= eps * left)
-        new = Path(
-            d,
-            multipliers,
-            pairs,
-            residual,
-            imbalance,
-            gap,
-            arrived,
-            finished,
-            path.turns + 1,
-            path.damping,
-        )
+        progress = imbalance, gap, arrived, finished, path.turns + 1
+        new = Path(d, multipliers, pairs, residual, *progress, path.damping)
 
         # But where the multipliers are not unique, such turns may magnify the rounding in them.
         balanced = jnp.maximum(
