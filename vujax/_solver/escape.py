@@ -46,4 +46,6 @@ def ratio(model: Model, trial: Trial, noise: Array) -> Array:
     """
     predicted = jnp.maximum(trial.predicted, noise)
     margin = jnp.where(model.memory.checks <= _LEVEL_ESCAPES, _LEVEL * predicted, -noise)
-    return (trial.actual + 2 * margin) / predicted
+    # A model that promises a huge fall must not thereby excuse a rise.
+    rises = -trial.actual > _LEVEL * model.scales.work + noise
+    return jnp.where(rises, -jnp.inf, (trial.actual + 2 * margin) / predicted)

@@ -100,7 +100,8 @@ class Examined:
         better = self.feasible & (errors[1] < errors[0])
         # The weights of nested kinks rest on the given multipliers of the finite terms.
         needs_none = balanced[2] & (not self.problem.taps)
-        return jnp.where(balanced[1] | better, 1, jnp.where(needs_none, 2, 0))
+        keeps = (balanced[1] | better) & ~(needs_none & (errors[2] < errors[1]))
+        return jnp.where(keeps, 1, jnp.where(needs_none, 2, 0))
 
     def _gap(self, multipliers: Array) -> Array:
         """What f gains by reaching the kinks and constraints that these multipliers hold."""

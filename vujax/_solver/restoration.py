@@ -99,7 +99,7 @@ def _resumed(problem: Problem, memory: Memory, found: Certificate) -> Memory:
         x=found.x,
         multipliers=multipliers,
         has_unit=memory.has_unit,
-        best=Feasible(found.x, value, multipliers, found.tolerances, value, blank.best.first_noise),
+        best=Feasible(found.x, value, multipliers, found.tolerances, value, blank.best.least_noise),
         branches=memory.branches,
     )
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import while_loop
-from vujax._linalg.arrays import divide, join, largest, probe, split
+from vujax._linalg.arrays import divide, epsilon, join, largest, probe, split
 from vujax._solver.merit import outside
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._subproblem.blocks import Blocks
@@ -53,7 +53,8 @@ class Sizes(NamedTuple):
         forces, latent = jnp.abs(at.gradient) + pull(slopes) + products, pull(usual)
         # A heavy penalty acts as a constraint does. Its full slope would drown the rest of f.
         share = _TRUST * divide(cls(forces, curvatures, extent).work, jnp.mean(extent * latent))
-        forces += jnp.where(share > 0, jnp.minimum(share, 1), 1) * latent
+        # At a sharp minimum there may be no rest, and the multipliers would shrink with the share.
+        forces += jnp.where(share > 0, jnp.clip(share, epsilon(x.dtype), 1), 1) * latent
         return cls(forces, curvatures, extent)
 
     @property
@@ -106,8 +107,10 @@ class Scales(NamedTuple):
     ) -> "Scales":
         (forces, curvatures, extent), (x, smooth, y), blocks = sizes, point, problem.blocks
         newton = jnp.max(forces * divide(forces, curvatures))  # what a step from x = 0 would gain
-        # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
         terms = jnp.abs(smooth) + _finite_slopes(blocks, multipliers) @ jnp.abs(y)
+        # B may be only the rounding of what cancels in it, and would then set a vast unit.
+        newton = jnp.minimum(newton, jnp.maximum(largest(forces) / problem.eps**0.5, terms))
+        # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
         fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)
         work = jnp.maximum(sizes.work, jnp.minimum(problem.eps * terms, fall))
         work = jnp.where(sizes.work > 0, work, jnp.where(newton > 0, newton, 1))

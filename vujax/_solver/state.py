@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.status import Status
-from vujax._linalg.arrays import join, split
+from vujax._linalg.arrays import epsilon, join, split
 from vujax._solver.nesting import Branches
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
@@ -33,11 +33,17 @@ class Feasible(NamedTuple):
     multipliers: Array
     tolerances: Array  # to which its constraints held
     first_value: Array  # at the first feasible point
-    first_noise: Array  # the rounding in that, or zero until a step has measured it
+    least_noise: Array  # in the values since then, or zero until a step has measured one
 
     @property
     def is_feasible(self) -> Array:
         return self.value < jnp.inf
+
+    def is_matched(self, value: Array, noise: Array) -> Array:
+        """Whether a value is as low, to its noise. That of a point far astray may be any size."""
+        sizes = jnp.abs(self.first_value) + jnp.abs(self.value)
+        most = epsilon(value.dtype) ** 0.5 * sizes + self.least_noise
+        return value <= self.value + jnp.minimum(noise, most)
 
 
 class Memory(NamedTuple):

@@ -63,10 +63,11 @@ def _best(model: Model, near: Array, is_mended: Array) -> Feasible:
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
     feasible &= (best.is_feasible | is_mended) & ~model.memory.is_restoring
-    has_first = best.is_feasible & (best.first_noise > 0)
-    first = select(has_first, (best.first_value, best.first_noise), (value, model.noise))
+    has_first = best.is_feasible & (best.least_noise > 0)
+    least = jnp.where(model.noise > 0, jnp.minimum(best.least_noise, model.noise), best.least_noise)
+    first = select(has_first, (best.first_value, least), (value, model.noise))
     here = Feasible(point.x, value, model.memory.multipliers, near, *first)
-    return select(feasible & (value <= best.value + model.noise), here, best)
+    return select(feasible & best.is_matched(value, model.noise), here, best)
 
 
 def _sizes(model: Model, found: Search, new: Point) -> Sizes:

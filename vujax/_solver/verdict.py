@@ -35,8 +35,9 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     best, eps, noise = state.memory.best, problem.eps, state.resolution.noise
     depth, first = jnp.abs(found.value), jnp.abs(best.first_value)
     # The steps may rest at their first feasible point, which they have then not recorded.
-    first_noise = jnp.where(best.is_feasible, best.first_noise, eps * state.memory.first_work)
-    zero = eps**0.5 * first + UNITS * first_noise
+    least_noise = jnp.where(best.is_feasible, best.least_noise, eps * state.memory.first_work)
+    # The first value of a wild start says nothing of what counts as zero further on.
+    zero = jnp.minimum(eps**0.5 * first, least_noise / eps**0.5) + UNITS * least_noise
     # Only rounding can have lifted f above its first value.
     has_fallen = (found.value < -zero) | (found.value > first + zero)
     # Along a null space, the slope that is left accounts for all of f. Far below where it began, a
@@ -45,7 +46,7 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     is_hidden = depth < jnp.maximum(UNITS * found.worthwhile, sloping)
     # Terms may also be huge because of a variable on which f does not depend.
     is_level = (found.unbalanced + found.fall < eps**0.25 * depth) & (UNITS * noise < depth)
-    return has_fallen & (noise > UNITS * first_noise) & is_hidden & ~is_level
+    return has_fallen & (noise > UNITS * least_noise) & is_hidden & ~is_level
 
 
 def _certified(
@@ -133,7 +134,7 @@ def conclude(
         problem = problem.in_units(memory.units)
 
     best, goes_on = memory.best, (status == Status.MAX_STEPS) & (state.steps < max_steps)
-    is_worse = ~found.feasible | ~(found.value <= best.value + state.resolution.noise)
+    is_worse = ~found.feasible | ~best.is_matched(found.value, state.resolution.noise)
     has_better = (best.is_feasible & is_worse) | has_failed
     falls_back = ~goes_on & (status != Status.OK) & has_better
     again = is_muted | (falls_back & jnp.any(found.x != best.x))
