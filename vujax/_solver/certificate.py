@@ -175,7 +175,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         least_violation=~feasible
         & (blocks.constrained and _has_least_violation(at, multipliers, outside)),
         # Where other multipliers balance too, negative curvature with these proves nothing.
-        saddle=negative.saddle & ~jnp.any(at.dropped),
+        saddle=negative.saddle & ~(jnp.any(at.dropped) | at.raw.guessed),
         downhill=at.scales.lengths * negative.direction * jnp.sqrt(jnp.maximum(reach, 1)),
         lower=lower,
         strict=strict,

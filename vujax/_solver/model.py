@@ -5,6 +5,7 @@ h is kept whole, and B is the Hessian of the Lagrangian. d counts in the lengths
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -122,7 +123,11 @@ class Model:
         touching = blocks.is_constraint & ((pulls > 0) | (self.kinked.distances > 0))
         weights = 2 * slopes + jnp.where(touching, self.penalties, 0)
         summed = jnp.abs(smooth) + jnp.abs(self.kinked.total) + pulls @ jnp.abs(y)
-        return 2 * self.rounding.smooth + weights @ self.rounding.y + 8 * problem.eps * summed
+        # Kinks that bear no force yet show in a second difference.
+        aside = jnp.stack([y + self.rounding.y, y - self.rounding.y])
+        bent = jax.vmap(lambda y: merit.kinked(blocks, y, self.penalties).total)(aside).sum()
+        kinks = jnp.maximum(weights @ self.rounding.y, bent - 2 * self.kinked.total)
+        return 2 * self.rounding.smooth + kinks + 8 * problem.eps * summed
 
     def _is_exact(self) -> Array:
         """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""
@@ -147,6 +152,7 @@ class Model:
         ample = merit.GROWTH * jnp.maximum(force, self.first_work) / self.row_norms
         if self.is_chained:  # its path finds the penalties, and needless ones shorten the steps
             force /= len(self.gradient) ** 0.5
+        force = jnp.maximum(force, self.scales.work * largest(memory.escape / self.scales.lengths))
         least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
         # Beside penalties much greater than these, the objective would be lost in rounding.
         most = ample * eps**-0.6

@@ -83,7 +83,9 @@ def polish(problem: Problem, state: State, tol: Array | float) -> Array:
         return _onto_kinks(problem, state, jnp.where(jnp.abs(x) <= limits, 0, x), noise, tiny)
 
     # f may fall along variables that have shown no slope and no curvature, as x³ does at 0.
-    way = jnp.where((memory.sizes.forces == 0) & (memory.sizes.curvatures == 0), way_aside(x), 0)
+    # One of at most eps may stand in for NaN.
+    is_idle = (memory.sizes.forces == 0) & (memory.sizes.curvatures <= problem.eps)
+    way = jnp.where(is_idle, way_aside(x), 0)
     aside = jax.vmap(problem.into_sets)(jnp.stack([x + way, x - way]))
     points = jnp.concatenate([aside, jax.vmap(cleaned)(jnp.stack([unresolved, noise]))])
     falls, harmless = jax.vmap(functools.partial(_effect, problem, state, tol))(points)

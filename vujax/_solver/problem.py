@@ -53,6 +53,7 @@ class Derivatives(NamedTuple):
     gradient: Array  # of the smooth term
     operators: Operators  # J, and the Hessian B of the Lagrangian
     linear: Callable | None  # d ↦ (Jd, Bd) by JAX, or None if B is a secant estimate
+    guessed: Array | bool = False  # whether a negative curvature stands in for one that is NaN
 
     def scaled(self, lengths: Array) -> tuple[Array, Operators]:
         return lengths * self.gradient, self.operators.scaled(lengths)
@@ -213,10 +214,10 @@ class Problem:
         if self.dense:
             eye = jnp.eye(len(x), dtype=x.dtype)
             columns, hessian = jax.vmap(linear)(eye)
-            infinite, stand_in = self._infinite(hessian.ravel()[:: len(x) + 1])
+            infinite, stand_in, guessed = self._infinite(hessian.ravel()[:: len(x) + 1])
             hessian = jnp.where(infinite[:, None] | infinite[None], stand_in[None] * eye, hessian)
-            return Derivatives(gradient, Dense(columns, hessian), linear)
-        infinite, stand_in = self._infinite(linear(jnp.ones_like(x))[1])
+            return Derivatives(gradient, Dense(columns, hessian), linear, guessed)
+        infinite, stand_in, guessed = self._infinite(linear(jnp.ones_like(x))[1])
 
         def push(d: Array) -> Array:
             return linear(d)[0]
@@ -228,16 +229,18 @@ class Problem:
             return jnp.where(infinite, stand_in * d, linear(jnp.where(infinite, 0, d))[1])
 
         if self.structure is not None:
-            return Derivatives(gradient, Sparse.of(self.structure, push, pull, curve, x), linear)
-        return Derivatives(gradient, self.blocks.matrix_free(push, pull, curve).measured(x), linear)
+            operators: Operators = Sparse.of(self.structure, push, pull, curve, x)
+        else:
+            operators = self.blocks.matrix_free(push, pull, curve).measured(x)
+        return Derivatives(gradient, operators, linear, guessed)
 
-    def _infinite(self, curvatures: Array) -> tuple[Array, Array]:
+    def _infinite(self, curvatures: Array) -> tuple[Array, Array, Array]:
         """Which variables have no finite curvature, as in x^1.5 at 0, and what stands in for it.
 
         It holds over no length, so it counts as none. But unless it is +∞, f may curve downward.
         """
         stand_in = jnp.where(curvatures == jnp.inf, 0, -self.eps).astype(curvatures.dtype)
-        return ~jnp.isfinite(curvatures), stand_in
+        return ~jnp.isfinite(curvatures), stand_in, jnp.isnan(curvatures).any()
 
     def _by_secants(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
         """The quasi-Newton B that meets the secant equation along every axis, from gradients."""

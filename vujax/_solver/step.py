@@ -136,7 +136,7 @@ def step(
     reached = found.step.point, found.step.multipliers
     new, multipliers = select(found.accepted, reached, (point, _staying_multipliers(model, found)))
 
-    gradient, operators, _ = model.derivatives
+    gradient, operators = model.derivatives.gradient, model.derivatives.operators
     near = tolerances(problem, point, operators, model.scales.typical, model.rounding, tol)
     unmet = _unmet(model, near)
     moved, best = new.x - point.x, _best(model, near, jnp.all(unmet == 0))

@@ -77,10 +77,11 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     # A step that heavy damping has made short says nothing of the distance that is left.
     is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)
     is_held &= ~model.is_first  # which is always damped, also at a minimiser
-    is_futile &= ~is_held | (model.memory.checks == 0)  # the certificate knows of a longer one
-    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(stuck), 0)
+    # A failed certificate knows of a longer one. So it counts only if such a one has been rejected.
+    counts = jnp.where(is_held & (model.memory.checks > 0), found.rejections > 0, stuck)
+    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(counts), 0)
     arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
-    rests = arrived | (futile_steps >= _FUTILE_STEPS)
+    rests = arrived | ((futile_steps >= _FUTILE_STEPS) & (counts | ~is_held))
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
         is_final = model.is_f & found.accepted & (step.solved | ~model.lands)
         rests |= is_final & (step.damping <= problem.rounding * work)
