@@ -126,5 +126,6 @@ class Springs:
         saddle = in_u < -UNITS * jnp.maximum(self.force / self.stiffness, self.eps * stiffest)
         stays_in_u = saddle | (in_u < jnp.minimum(-rounding, released / UNITS))
         behind = jnp.where(released < -rounding, directions[1], 0)
-        saddle &= every(curvature < 0 for curvature in rigid)
+        # A true one shows with fewer springs too, and with stiffer ones.
+        saddle &= every(curvature < 0 for curvature in (released, *rigid))
         return Negative(released, saddle, jnp.where(stays_in_u, directions[0], behind))

@@ -33,7 +33,7 @@ class Feasible(NamedTuple):
     multipliers: Array
     tolerances: Array  # to which its constraints held
     first_value: Array  # at the first feasible point
-    least_noise: Array  # in the values since then, or zero until a step has measured one
+    least_noise: Array  # in f at any step, feasible or not; zero until one has measured it
 
     @property
     def is_feasible(self) -> Array:

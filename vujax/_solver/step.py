@@ -23,7 +23,7 @@ _STEEPEST, _RELEASE = 1e-4, 0.05
 _CAUTIOUS, _WARY = 0.5, 3.0
 # A violation that moves to another row may seem this much smaller there, by the rows' norms alone.
 _OTHER_WEIGHTS = 10
-# A rejected step lends its multipliers only if they gain two digits of the balance.
+# Until a certificate fails, a rejected step's multipliers must gain two digits of the balance.
 _BETTER_BALANCE = 0.01
 
 
@@ -63,10 +63,12 @@ def _best(model: Model, near: Array, is_mended: Array) -> Feasible:
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
     feasible &= (best.is_feasible | is_mended) & ~model.memory.is_restoring
-    has_first = best.is_feasible & (best.least_noise > 0)
-    least = jnp.where(model.noise > 0, jnp.minimum(best.least_noise, model.noise), best.least_noise)
-    first = select(has_first, (best.first_value, least), (value, model.noise))
-    here = Feasible(point.x, value, model.memory.multipliers, near, *first)
+    # Near a minimum, all samples of the rounding may agree by chance.
+    is_less = (model.noise < best.least_noise) & (model.rounding.smooth > 0)
+    least = jnp.where(is_less | (best.least_noise == 0), model.noise, best.least_noise)
+    best = best._replace(least_noise=least)
+    first = jnp.where(best.is_feasible, best.first_value, value)
+    here = Feasible(point.x, value, model.memory.multipliers, near, first, least)
     return select(feasible & best.is_matched(value, model.noise), here, best)
 
 
@@ -87,7 +89,8 @@ def _staying_multipliers(model: Model, found: Search) -> Array:
     """At a critical point, rounding may reject every step. Its multipliers still balance x."""
     old, new = model.memory.multipliers, found.step.multipliers
     before, after = (norm(model.gradient + model.operators.pull(s)) for s in (old, new))
-    return jnp.where((after < _BETTER_BALANCE * before) & ~model.escaping, new, old)
+    is_better = after < jnp.where(model.memory.checks > 0, before, _BETTER_BALANCE * before)
+    return jnp.where(is_better & ~model.escaping, new, old)
 
 
 def _without_drag(model: Model, found: Search, memory: Memory) -> Memory:

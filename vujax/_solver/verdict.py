@@ -32,12 +32,11 @@ def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
 
 def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     """Whether f fell below zero while its rounding grew to hide it, as along a null space."""
-    best, eps, noise = state.memory.best, problem.eps, state.resolution.noise
+    best, eps = state.memory.best, problem.eps
+    noise = jnp.maximum(state.resolution.noise, eps * found.unbalanced)  # before the step, or after
     depth, first = jnp.abs(found.value), jnp.abs(best.first_value)
-    # The steps may rest at their first feasible point, which they have then not recorded.
-    least_noise = jnp.where(best.is_feasible, best.least_noise, eps * state.memory.first_work)
     # The first value of a wild start says nothing of what counts as zero further on.
-    zero = jnp.minimum(eps**0.5 * first, least_noise / eps**0.5) + UNITS * least_noise
+    zero = jnp.minimum(eps**0.5 * first, best.least_noise / eps**0.5) + UNITS * best.least_noise
     # Only rounding can have lifted f above its first value.
     has_fallen = (found.value < -zero) | (found.value > first + zero)
     # Along a null space, the slope that is left accounts for all of f. Far below where it began, a
@@ -46,7 +45,7 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     is_hidden = depth < jnp.maximum(UNITS * found.worthwhile, sloping)
     # Terms may also be huge because of a variable on which f does not depend.
     is_level = (found.unbalanced + found.fall < eps**0.25 * depth) & (UNITS * noise < depth)
-    return has_fallen & (noise > UNITS * least_noise) & is_hidden & ~is_level
+    return has_fallen & (noise > UNITS * best.least_noise) & is_hidden & ~is_level
 
 
 def _certified(
