@@ -144,3 +144,33 @@ def test_a_close_fit_is_not_mistaken_for_an_exact_one_in_float32():
         start = np.float64([s.value, *s.x])
         least = scipy.optimize.minimize(lambda z: z[0], start, constraints=bounds, tol=1e-12)
         np.testing.assert_allclose(s.value, least.fun, atol=5e-5)
+
+
+def powers(x, a, costs, degree, constant):
+    return costs @ x + jnp.sum((a @ x) ** degree) + constant
+
+
+@pytest.mark.parametrize("dtype, degree, far", [(np.float32, 8, 30), (np.float64, 4, 1e6)])
+def test_a_wild_start_hides_no_fall_along_a_null_space(dtype, degree, far):
+    """With costs in the row space there is a minimum, and the constant moves it to zero."""
+    f, rng = vu.smooth(powers), np.random.default_rng(0)
+    for _ in range(40):
+        x0, a, slopes = rng.normal(size=6), rng.normal(size=(2, 6)), rng.normal(size=2)
+        s = vu.minimize(f, *map(dtype, (far * x0, a, rng.normal(size=6))), degree, dtype(0))
+        assert s.status != vu.Status.OK
+        depth = (degree - 1) * np.sum((np.abs(slopes) / degree) ** (degree / (degree - 1)))
+        s = vu.minimize(f, *map(dtype, (x0, a, slopes @ a)), degree, dtype(depth))
+        np.testing.assert_allclose(s.check().value, 0, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("h, order", [(vu.L2Norm(), 2), (vu.LInfNorm(), 1)], ids=["l2", "linf"])
+def test_a_start_on_the_minimiser_gets_multipliers_on_their_boundary_in_float32(h, order):
+    """f is ‖u‖² + h(Au) − λ·Au for u = x − centre, and λ has a dual norm of 1."""
+    f = vu.smooth(lambda x, a, c, slopes: jnp.sum((x - c) ** 2) - slopes @ a @ (x - c))
+    f += vu.compose(h, lambda x, a, c, _: a @ (x - c))
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        a, (centre, slopes) = rng.normal(size=(9, 9)), rng.normal(size=(2, 9))
+        slopes /= np.linalg.norm(slopes, order)
+        s = vu.minimize(f, *map(np.float32, (centre, a, centre, slopes)))
+        np.testing.assert_allclose(s.check().x, centre, atol=3e-3)

@@ -45,7 +45,7 @@ def ratio(model: Model, trial: Trial, noise: Array) -> Array:
     discs are jammed in a box. The step has freed one row, and the next escape frees the other.
     """
     predicted = jnp.maximum(trial.predicted, noise)
-    margin = jnp.where(model.memory.checks <= _LEVEL_ESCAPES, _LEVEL * predicted, -noise)
     # A model that promises a huge fall must not thereby excuse a rise.
-    rises = -trial.actual > _LEVEL * model.scales.work + noise
-    return jnp.where(rises, -jnp.inf, (trial.actual + 2 * margin) / predicted)
+    is_level = -trial.actual <= _LEVEL * model.scales.work + noise
+    is_level &= model.memory.checks <= _LEVEL_ESCAPES
+    return (trial.actual + 2 * jnp.where(is_level, _LEVEL * predicted, -noise)) / predicted

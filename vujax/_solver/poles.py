@@ -34,7 +34,8 @@ def lower_point(at: Examined) -> Array:
         ahead = jnp.where(slopes == 0, reached, x - divide(_FALLS * at.worthwhile, slopes))
         _, new, _ = problem.visit(ahead, at.multipliers)
         kept = divide(new, slopes)
-        holds = (kept > 0) & (kept <= 1)
+        # A slope that fades with distance, as a logarithm's does, would otherwise lead anywhere.
+        holds = (kept > 0) & (kept <= 1) & (jnp.abs(ahead - x) <= jnp.maximum(largest(x), 1))
         return jnp.where(holds, ahead, reached), jnp.where(holds & (kept < 0.5), new, 0), moves + 1
 
     start = x, first, jnp.int32(0)

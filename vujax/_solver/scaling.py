@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._jax.control import while_loop
-from vujax._linalg.arrays import divide, epsilon, join, largest, probe, split
+from vujax._linalg.arrays import divide, join, largest, probe, split
 from vujax._solver.merit import outside
 from vujax._solver.problem import Derivatives, Point, Problem
 from vujax._subproblem.blocks import Blocks
@@ -53,8 +53,7 @@ class Sizes(NamedTuple):
         forces, latent = jnp.abs(at.gradient) + pull(slopes) + products, pull(usual)
         # A heavy penalty acts as a constraint does. Its full slope would drown the rest of f.
         share = _TRUST * divide(cls(forces, curvatures, extent).work, jnp.mean(extent * latent))
-        # At a sharp minimum there may be no rest, and the multipliers would shrink with the share.
-        forces += jnp.where(share > 0, jnp.clip(share, epsilon(x.dtype), 1), 1) * latent
+        forces += jnp.where(share > 0, jnp.minimum(share, 1), 1) * latent
         return cls(forces, curvatures, extent)
 
     @property
