@@ -82,3 +82,19 @@ def test_a_concave_kink_is_left_unless_the_rest_outweighs_it():
     np.testing.assert_allclose(vu.minimize(f, jnp.zeros(2), -0.5).check().x, 0, atol=1e-12)
     s = vu.minimize(f, jnp.zeros(2), 0.25).check()
     np.testing.assert_allclose([abs(s.x[0]), s.x[1]], [0.25, -0.25])
+
+
+SHARP = {
+    "worst group": lambda r: norm(r.reshape(3, 3), axis=1).max(),
+    "two deep": lambda r: jnp.exp(abs(r).max()) - 1,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, dtype", [("worst group", np.float32), ("two deep", np.float64)])
+def test_an_exact_fit_at_which_all_kinks_meet(name, dtype):
+    f, rng = vu.trace(lambda x, a, b: SHARP[name](a @ x - b)), np.random.default_rng(0)
+    for _ in range(15):
+        a, b = rng.normal(size=(9, 9)) / 3 + 2 * np.eye(9), rng.normal(size=9)
+        s = vu.minimize(f, *map(dtype, (rng.normal(size=9), a, b))).check()
+        np.testing.assert_allclose(s.x, np.linalg.solve(a, b), atol=np.finfo(dtype).eps ** 0.6)

@@ -15,7 +15,7 @@ from vujax._chain_rule.flattening import Flat, Nest
 from vujax._function.local_model import farthest
 from vujax._function.stack import stack
 from vujax._function.taps import Tap
-from vujax._jax.pytree import Leaves
+from vujax._jax.pytree import Leaves, select
 from vujax._linalg.arrays import divide, join, probe, split
 from vujax._solver.problem import Frozen, Problem
 
@@ -70,11 +70,15 @@ def _flat(
 
 
 def for_step(
-    problem: Problem, x: Array, multipliers: Array, branches: Branches
+    problem: Problem, x: Array, multipliers: Array, branches: Branches, evenly: Array | bool = False
 ) -> tuple[Problem, Array]:
-    """The flat problem at x, and its multipliers."""
+    """The flat problem at x, and its multipliers.
+
+    At a sharp minimum all kinks count, whatever their weights. `evenly` makes a step land on all.
+    """
     nest = _nest(problem, x, branches.tols)
     weights = nest.pull(_of_terms(problem, x, multipliers), branches.slopes).weights
+    weights = [jnp.where(evenly & (w >= 0), jnp.max(w), w) for w in weights]
     return _flat(problem, nest, multipliers, branches, weights)
 
 
@@ -103,6 +107,14 @@ def after_step(
     )
 
 
+def _balancing(nest: Nest, terms: Leaves, slopes: Leaves) -> Leaves:
+    """These slopes, or the least ones if those balance better, as they do at a sharp minimum."""
+    own, least = _admissible(nest, slopes), _admissible(nest, [0 * s for s in slopes])
+    both = [jnp.stack(pair) for pair in zip(own, least, strict=True)]
+    errors = jax.lax.map(lambda s: jnp.abs(join(nest.pull(terms, s).gradient)), both)
+    return select(jnp.all(errors[1] <= errors[0]), least, own)
+
+
 def for_certificate(
     problem: Problem, x: Array, multipliers: Array, branches: Branches, attempt: Array
 ) -> tuple[Problem, Array, Array, Branches]:
@@ -112,7 +124,7 @@ def for_certificate(
     weight. If one has and the kinks are transversal, f falls on each of its other branches.
     """
     nest, terms = _nest(problem, x, branches.tols), _of_terms(problem, x, multipliers)
-    branches = branches._replace(slopes=_admissible(nest, branches.slopes))
+    branches = branches._replace(slopes=_balancing(nest, terms, branches.slopes))
     blurs = jnp.array([0, 1, -1], x.dtype)
     pulled = jax.lax.map(lambda blur: nest.pull(terms, branches.slopes, blur), blurs)
     sharp, blurred = (jax.tree.map(lambda a, k=k: a[k], pulled) for k in (0, slice(1, 3)))

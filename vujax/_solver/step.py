@@ -128,8 +128,10 @@ def step(
     whole, point, memory = problem.in_units(state.memory.units), state.point, state.memory
     problem = whole.without_objective(memory.is_restoring)
     if problem.taps:
+        # Every other failed certificate is followed by one step that holds all kinks alike.
+        evenly = (memory.checks % 2 == 1) & (largest([memory.last_step, memory.escape]) == 0)
         problem, multipliers = nesting.for_step(
-            problem, point.x, memory.multipliers, memory.branches
+            problem, point.x, memory.multipliers, memory.branches, evenly
         )
         point, memory = problem.evaluate(point.x), memory._replace(multipliers=multipliers)
     model = Model(problem, point, memory)

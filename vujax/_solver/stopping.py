@@ -75,7 +75,9 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     is_floored = _is_damped(model, step) & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
     # Where the model itself needs more damping to be solved, such gains would only trickle in.
     trickles = (found.rejections == 0) & (step.damping > 2 * model.damping) & ~model.escaping
-    is_futile = (negligible & (~gains | trickles)) | (is_floored & is_searchable(problem, model.derivatives))
+    is_futile = (negligible & (~gains | trickles)) | (
+        is_floored & is_searchable(problem, model.derivatives)
+    )
     # A step that heavy damping has made short says nothing of the distance that is left.
     is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)
     is_held &= ~model.is_first  # which is always damped, also at a minimiser
