@@ -58,17 +58,21 @@ def _unmet(model: Model, near: Array) -> Array:
     return jnp.where(distances > near, distances, merit.still_unmet(unmet, left, near))
 
 
+def _least_noise(model: Model) -> Array:
+    """Near a minimum, all samples of the rounding may agree by chance. Those do not count."""
+    earlier = model.memory.best.least_noise
+    is_less = (model.noise < earlier) & (model.rounding.smooth > 0)
+    return jnp.where(is_less | (earlier == 0), model.noise, earlier)
+
+
 def _best(model: Model, near: Array, is_mended: Array) -> Feasible:
     point, value, best, blocks = model.point, model.value, model.memory.best, model.problem.blocks
     pieces = zip(blocks.outers, blocks.split(point.y), blocks.split(near), strict=True)
     feasible = every(h.contains(y, tol) for h, y, tol in pieces)
     feasible &= (best.is_feasible | is_mended) & ~model.memory.is_restoring
-    # Near a minimum, all samples of the rounding may agree by chance.
-    is_less = (model.noise < best.least_noise) & (model.rounding.smooth > 0)
-    least = jnp.where(is_less | (best.least_noise == 0), model.noise, best.least_noise)
-    best = best._replace(least_noise=least)
+    best = best._replace(least_noise=_least_noise(model))
     first = jnp.where(best.is_feasible, best.first_value, value)
-    here = Feasible(point.x, value, model.memory.multipliers, near, first, least)
+    here = Feasible(point.x, value, model.memory.multipliers, near, first, best.least_noise)
     return select(feasible & best.is_matched(value, model.noise), here, best)
 
 

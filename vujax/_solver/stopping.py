@@ -40,7 +40,9 @@ def _is_damped(model: Model, step: Step) -> Array:
     return 2 * step.d @ (damping * step.d) > step.predicted
 
 
-def _worth(model: Model, step: Step, fall: Array, tol: Array | float) -> tuple[Array, Array]:
+def _worth(
+    model: Model, step: Step, is_damped: Array, fall: Array, tol: Array | float
+) -> tuple[Array, Array]:
     """Whether the step's gain is negligible, and whether f shows that it is not, after all."""
     problem, work, eps = model.problem, model.scales.work, model.problem.eps
     hidden = model.noise + problem.rounding**2 * work
@@ -48,9 +50,34 @@ def _worth(model: Model, step: Step, fall: Array, tol: Array | float) -> tuple[A
     crawl = eps * jnp.minimum(work * largest(step.d), fall)
     negligible = step.predicted <= hidden + crawl + accuracy(problem, tol) * model.terms
     # A large variable can hide what the small ones gain, and steep walls what their valley does.
-    in_small = ~_is_damped(model, step) & (step.predicted > eps * hidden + tol * model.terms)
+    in_small = ~is_damped & (step.predicted > eps * hidden + tol * model.terms)
     in_valley = step.predicted > 2 * model.noise + tol * jnp.abs(model.value) + eps**2 * fall
     return negligible, step.foreseen & (in_small | in_valley)
+
+
+def _resting(
+    model: Model, found: Search, moved: Array, fall: Array, tol: Array | float
+) -> tuple[Array, Array]:
+    """The count of futile steps, and whether that or the last move's length says to stop."""
+    problem, step, (lengths, work, typical) = model.problem, found.step, model.scales
+    is_damped = _is_damped(model, step)
+    negligible, gains = _worth(model, step, is_damped, fall, tol)
+    # Where the model itself needs more damping to be solved, such gains would only trickle in.
+    trickles = (found.rejections == 0) & (step.damping > 2 * model.damping) & ~model.escaping
+    is_futile = negligible & (~gains | trickles)
+    # Once only the rounding in B keeps the steps short, the certificate's search goes further.
+    is_floored = is_damped & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
+    is_futile |= is_floored & is_searchable(problem, model.derivatives)
+
+    # A step that heavy damping has made short says nothing of the distance that is left.
+    is_held = found.accepted & is_damped & (step.damping > problem.eps**0.5 * work)
+    is_held &= ~model.is_first  # which is always damped, also at a minimiser
+    stuck = largest(moved / lengths) > _SHRINKING * model.last_length
+    # A failed certificate knows of a longer one. So it counts only if such a one has been rejected.
+    counts = jnp.where(is_held & (model.memory.checks > 0), found.rejections > 0, stuck)
+    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(counts), 0)
+    arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
+    return futile_steps, arrived | ((futile_steps >= _FUTILE_STEPS) & (counts | ~is_held))
 
 
 def confirming_damping(eps: float) -> float:
@@ -67,28 +94,11 @@ def _outruns(model: Model, best: Feasible) -> Array:
 
 def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
     problem, x, step = model.problem, model.point.x, found.step
-    lengths, work, typical = model.scales
     fall = jnp.maximum(best.first_value - best.value, 0)
-    negligible, gains = _worth(model, step, fall, tol)
-    stuck = largest(moved / lengths) > _SHRINKING * model.last_length
-    # Once only the rounding in B keeps the steps short, the certificate's search goes further.
-    is_floored = _is_damped(model, step) & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
-    # Where the model itself needs more damping to be solved, such gains would only trickle in.
-    trickles = (found.rejections == 0) & (step.damping > 2 * model.damping) & ~model.escaping
-    is_futile = (negligible & (~gains | trickles)) | (
-        is_floored & is_searchable(problem, model.derivatives)
-    )
-    # A step that heavy damping has made short says nothing of the distance that is left.
-    is_held = found.accepted & _is_damped(model, step) & (step.damping > problem.eps**0.5 * work)
-    is_held &= ~model.is_first  # which is always damped, also at a minimiser
-    # A failed certificate knows of a longer one. So it counts only if such a one has been rejected.
-    counts = jnp.where(is_held & (model.memory.checks > 0), found.rejections > 0, stuck)
-    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(counts), 0)
-    arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
-    rests = arrived | ((futile_steps >= _FUTILE_STEPS) & (counts | ~is_held))
+    futile_steps, rests = _resting(model, found, moved, fall, tol)
     if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
         is_final = model.is_f & found.accepted & (step.solved | ~model.lands)
-        rests |= is_final & (step.damping <= problem.rounding * work)
+        rests |= is_final & (step.damping <= problem.rounding * model.scales.work)
     if problem.blocks.constrained:
         rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
     if model.memory.units is not None:  # steps that have lost a row might never rest by themselves
