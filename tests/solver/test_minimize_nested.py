@@ -98,3 +98,27 @@ def test_an_exact_fit_at_which_all_kinks_meet(name, dtype):
         a, b = rng.normal(size=(9, 9)) / 3 + 2 * np.eye(9), rng.normal(size=9)
         s = vu.minimize(f, *map(dtype, (rng.normal(size=9), a, b))).check()
         np.testing.assert_allclose(s.x, np.linalg.solve(a, b), atol=np.finfo(dtype).eps ** 0.6)
+
+
+def violation(x, a, b):
+    return norm(jax.nn.relu(a @ x - b))
+
+
+@pytest.mark.slow
+def test_inequalities_that_only_one_point_meets():
+    """The norm's multipliers are arbitrary there, and negative ones are no concave kinks."""
+    f, rng = vu.trace(violation), np.random.default_rng(0)
+    for _ in range(10):
+        a = rng.normal(size=(20, 3))
+        s = vu.minimize(f, rng.normal(size=3), a, np.zeros(20)).check()
+        np.testing.assert_allclose(s.x, 0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_weight_that_is_zero_to_the_rounding_in_its_multiplier():
+    f = vu.trace(lambda x, a, b: violation(x, a, b) + 5 * abs(x).sum())
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        a, b = rng.integers(-1, 2, (20, 6)) * 1.0, rng.integers(-2, 3, 20) * 1.0
+        assert np.abs(np.maximum(-b, 0) @ a).max() < 5 * np.linalg.norm(np.maximum(-b, 0))
+        np.testing.assert_array_equal(vu.minimize(f, np.zeros(6), a, b).check().x, 0)

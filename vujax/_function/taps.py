@@ -29,9 +29,13 @@ class Tap(Module):
 
 
 class Taps:
-    """Hands out one tap for all kinks, or one for each in the order in which they are evaluated."""
+    """Hands out one tap for all kinks, or one for each in the order in which they are evaluated.
 
-    def __init__(self, taps: Tap | list[Tap]) -> None:
+    With `for_slopes` the tool needs no finite curvature, so a power above 1 does not stay in Φ.
+    """
+
+    def __init__(self, taps: Tap | list[Tap], for_slopes: bool = False) -> None:
+        self.for_slopes = for_slopes
         self._left = taps if isinstance(taps, Tap) else iter(taps)
 
     def take(self, number: int) -> Tap | list[Tap]:

@@ -44,6 +44,7 @@ class Step(NamedTuple):
     ratio: Array
     foreseen: Array  # whether f itself shows about the predicted gain, however small
     solved: Array  # whether the model's minimiser was found as exactly as asked
+    gap: Array  # what the model could still have gained
 
 
 class Search(NamedTuple):
@@ -138,7 +139,14 @@ def search(model: Model, wanted: Array) -> Search:
             outgrown |= held & model.is_f & (damping < model.usual_damping)
         ratio = jnp.where(outgrown | backtracking.is_too_near(s.shares, trial), -jnp.inf, ratio)
         foreseen = jnp.abs(trial.actual - predicted) < (1 - GOOD) * predicted
-        reached = trial.point, found.multipliers, ratio, foreseen, found.finished
+        reached = (
+            trial.point,
+            found.multipliers,
+            ratio,
+            foreseen,
+            found.finished,
+            found.accuracy.gap,
+        )
         fresh = Step(damping, predicted, trial.d, blocked, *reached)
         better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)
         corrected = select(ratio > s.step.ratio, better, s.step)
@@ -186,7 +194,7 @@ def search(model: Model, wanted: Array) -> Search:
 
     zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
     damping = jnp.where(escaping, escape.damping(model), model.damping)
-    stay = Step(damping, zero, still, no, point, multipliers, zero, no, no)
+    stay = Step(damping, zero, still, no, point, multipliers, zero, no, no, zero)
     start = model.start(damping, multipliers, model.stiffness)
     whole = jnp.ones_like(still)
     first = Search(

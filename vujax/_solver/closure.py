@@ -44,7 +44,11 @@ class Bound(Nesting):
 
     def _tapped(self, taps: Taps | None, x: PyTree, *args: Any) -> Parts:
         f, args = self.treedef.unflatten(self.inputs).unpack()
-        return f._tapped(taps, x, *args)._replace(aux=())
+        return _parts(f, taps.take(len(self.shapes)) if taps and self.shapes else [], x, args)
+
+
+def _parts(f: Function, taps: Tap | list[Tap], x: PyTree, args: tuple) -> Parts:
+    return f._tapped(Taps(taps or Tap(), for_slopes=True), x, *args)._replace(aux=())
 
 
 def _blank_taps(shapes: tuple, like: Leaves) -> list[Tap]:
@@ -74,7 +78,7 @@ def close(f: Function, x: PyTree, args: tuple) -> Closed | Bound:
 
     def trace(taps: list[Tap]) -> tuple[Any, Packed]:
         def parts(x: PyTree, taps: list[Tap]) -> Packed:
-            return Packed.of(f._tapped(Taps(taps or Tap()), x, *args)._replace(aux=()))
+            return Packed.of(_parts(f, taps, x, args))
 
         return jax.make_jaxpr(parts, return_shape=True)(point, taps)
 

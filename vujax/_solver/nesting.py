@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._chain_rule.flattening import Flat, Nest
+from vujax._chain_rule.flattening import Flat, Nest, Pulled
 from vujax._function.local_model import farthest
 from vujax._function.stack import stack
 from vujax._function.taps import Tap
 from vujax._jax.pytree import Leaves, select
 from vujax._linalg.arrays import divide, join, probe, split
+from vujax._solver.curvature import UNITS
 from vujax._solver.problem import Frozen, Problem
 
 
@@ -107,34 +108,62 @@ def after_step(
     )
 
 
-def _balancing(nest: Nest, terms: Leaves, slopes: Leaves) -> Leaves:
-    """These slopes, or the least ones if those balance better, as they do at a sharp minimum."""
-    own, least = _admissible(nest, slopes), _admissible(nest, [0 * s for s in slopes])
-    both = [jnp.stack(pair) for pair in zip(own, least, strict=True)]
-    errors = jax.lax.map(lambda s: jnp.abs(join(nest.pull(terms, s).gradient)), both)
-    return select(jnp.all(errors[1] <= errors[0]), least, own)
+def _least(problem: Problem, x: Array, tolerances: Array) -> Array:
+    """The shortest multipliers of the terms."""
+
+    def shortest(i: int, y: Array, tol: Array) -> Array:
+        return problem.blocks.outers[i].local_model(y, tol).project(0 * y)
+
+    return problem.blocks.map(shortest, problem.evaluate(x).y, tolerances)
+
+
+def _balancing(
+    problem: Problem, nest: Nest, x: Array, given: tuple[Array, Leaves], least_terms: Array
+) -> tuple[Array, Leaves]:
+    """The given multipliers and slopes, or the least ones if those balance better.
+
+    They do at a sharp minimum, where the given ones are arbitrary, and so are the weights' signs.
+    """
+    least = least_terms, _admissible(nest, [0 * s for s in given[1]])
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), given, least)
+
+    def error(pair: tuple[Array, Leaves]) -> Array:
+        return jnp.abs(join(nest.pull(_of_terms(problem, x, pair[0]), pair[1]).gradient))
+
+    errors = jax.lax.map(error, both)
+    return select(jnp.all(errors[1] <= errors[0]), least, given)
 
 
 def for_certificate(
-    problem: Problem, x: Array, multipliers: Array, branches: Branches, attempt: Array
+    problem: Problem,
+    x: Array,
+    multipliers: Array,
+    branches: Branches,
+    tolerances: Array,
+    attempt: Array,
 ) -> tuple[Problem, Array, Array, Branches]:
     """As `for_step`; then whether an active kink is concave, and the branches with such turned.
 
     No direction descends if the flat problem is stationary and no active kink has a negative
     weight. If one has and the kinks are transversal, f falls on each of its other branches.
     """
-    nest, terms = _nest(problem, x, branches.tols), _of_terms(problem, x, multipliers)
-    branches = branches._replace(slopes=_balancing(nest, terms, branches.slopes))
-    blurs = jnp.array([0, 1, -1], x.dtype)
-    pulled = jax.lax.map(lambda blur: nest.pull(terms, branches.slopes, blur), blurs)
+    nest = _nest(problem, x, branches.tols)
+    least = jnp.where(attempt % 2 == 1, _least(problem, x, tolerances), multipliers)
+    multipliers, slopes = _balancing(problem, nest, x, (multipliers, branches.slopes), least)
+    branches = branches._replace(slopes=slopes)
+    slopes, blurs = _admissible(nest, slopes), jnp.array([0, 1, -1], x.dtype)
+    # The multipliers under one norm or maximum share their rounding, and so do the weights.
+    rounding = UNITS * problem.rounding * problem.blocks.map(problem.blocks.magnitude, multipliers)
+
+    def pull(blur: Array) -> Pulled:
+        return nest.pull(_of_terms(problem, x, multipliers + blur * rounding), slopes, blur)
+
+    pulled = jax.lax.map(pull, blurs)
     sharp, blurred = (jax.tree.map(lambda a, k=k: a[k], pulled) for k in (0, slice(1, 3)))
     weights, _ = nest.resolved(sharp, blurred)
 
     concave, turned = [], []
-    anywhere = probe(branches.slopes)
-    for kink, weight, slope, chance in zip(
-        nest.kinks, weights, branches.slopes, anywhere, strict=True
-    ):
+    for kink, weight, slope, chance in zip(nest.kinks, weights, slopes, probe(slopes), strict=True):
         concave.append(kink.active() & (weight < 0))
         # Dependent kinks may cancel if they all turn, so every other attempt goes by chance.
         model, chance = kink.model(), jnp.sin(chance * (attempt + 1).astype(x.dtype) ** 3)

@@ -64,6 +64,7 @@ def _resting(
     negligible, gains = _worth(model, step, is_damped, fall, tol)
     # Where the model itself needs more damping to be solved, such gains would only trickle in.
     trickles = (found.rejections == 0) & (step.damping > 2 * model.damping) & ~model.escaping
+    trickles |= step.gap > step.predicted
     is_futile = negligible & (~gains | trickles)
     # Once only the rounding in B keeps the steps short, the certificate's search goes further.
     is_floored = is_damped & (step.damping <= DIAGONAL_UNITS * problem.eps * work)

@@ -59,7 +59,7 @@ def _certified(
     if not problem.taps:
         return state, certify(problem, x, multipliers, tol), jnp.bool(False)
     flat, multipliers, concave, branches = nesting.for_certificate(
-        problem, x, multipliers, memory.branches, memory.idle_checks
+        problem, x, multipliers, memory.branches, best.tolerances, memory.idle_checks
     )
     state = state._replace(memory=memory._replace(branches=branches))
     return state, certify(flat, x, multipliers, tol), concave

@@ -22,7 +22,7 @@ Roots = Sequence[tuple[Node, Callable[[Point], Array] | None]]
 
 # Over this many times the distance, a square is told from a straight line beyond doubt.
 _FURTHER = 16.0
-_ENTRYWISE = SMOOTH_ENTRYWISE | {"abs", "sqrt", "pow", "convert_element_type"}
+_ENTRYWISE = SMOOTH_ENTRYWISE | {"abs", "sqrt", "pow", "power", "convert_element_type"}
 
 
 def if_any(flags: Array, check: Callable[[], Array], otherwise: Array) -> Array:

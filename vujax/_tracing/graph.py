@@ -84,7 +84,7 @@ class Node:
 class Graph:
     """The nodes of one function. `respell` may replace each new one by an equal one."""
 
-    def __init__(self, respell: Callable[[Node], Node]) -> None:
+    def __init__(self, respell: Callable[..., Node]) -> None:
         self.respell = respell
         self.inputs: list[Node] = []
         self.effects: list[Node] = []

@@ -1,5 +1,6 @@
 """A user's function, read at one point."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -29,7 +30,7 @@ class Program:
         values: The nodes' values.
     """
 
-    def __init__(self, fun: Callable, x: PyTree, args: tuple) -> None:
+    def __init__(self, fun: Callable, x: PyTree, args: tuple, for_slopes: bool = False) -> None:
         # JAX would keep the structure of an argument for ever, and `fun` with it.
         leaves, structure = jax.tree.flatten(Packed.of((x, fun, args)))
 
@@ -39,7 +40,7 @@ class Program:
 
         jaxpr, shapes = jax.make_jaxpr(run, return_shape=True)(*leaves)
         paths = [path for path, leaf in jax.tree.leaves_with_path(x) if is_data(leaf)]
-        self.graph = Graph(respell)
+        self.graph = Graph(functools.partial(respell, for_slopes=for_slopes))
         inputs = [self.graph.input(aval, i < len(paths)) for i, aval in enumerate(jaxpr.in_avals)]
         outputs = self.graph.inline(jaxpr, inputs)
         self.result = jax.tree.unflatten(jax.tree.structure(shapes), outputs).unpack()

@@ -11,9 +11,8 @@ from vujax._tracing import algebra
 from vujax._tracing.graph import Graph, Node, ancestors
 from vujax._tracing.primitives import COMPARING, JUMPING, KINKED, LOOPING, SUPPORTED
 from vujax._tracing.source import name_in_jax, unsupported
-from vujax._tracing.spellings import respell
 
-OUR_KINKS = {"norm", "spectral", "sum_largest"}
+OUR_KINKS = {"norm", "power", "spectral", "sum_largest"}
 _OURS = {"input", "smooth_call", *OUR_KINKS}
 _KINDS = {
     **dict.fromkeys(COMPARING, "comparison"),
@@ -167,7 +166,7 @@ def _read_bodies(node: Node) -> list[Body]:
 
 def _body(node: Node, jaxpr: Any, varies: Sequence[bool]) -> Body:
     # The body runs as it is written, so even a squared norm has a NaN for its derivative at zero.
-    graph = Graph(functools.partial(respell, drop=False))
+    graph = Graph(functools.partial(node.graph.respell, drop=False))
     graph.source = node.source
     inputs = [graph.input(*pair) for pair in zip(jaxpr.in_avals, varies, strict=True)]
     outputs = graph.inline(

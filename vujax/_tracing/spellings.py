@@ -1,11 +1,12 @@
 """Rewrite the many spellings of a kink as one, and drop the kinks that are none.
 
-Besides JAX's own `abs`, `max`, `min`, `reduce_max` and `reduce_min`, this leaves `norm` and the
-operations of `ranks`.
+Besides JAX's own `abs`, `max`, `min`, `reduce_max` and `reduce_min`, this leaves `norm`,
+`power` and the operations of `ranks`.
 """
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,8 +18,11 @@ from vujax._tracing.graph import Node, apply, operation, scalar
 _DIRECTIONS = {"gt": 1.0, "ge": 1.0, "lt": -1.0, "le": -1.0}
 
 
-def respell(node: Node, drop: bool = True) -> Node:
-    """An equal node in the standard spelling. Without `drop`, it keeps every kink."""
+def respell(node: Node, drop: bool = True, for_slopes: bool = False) -> Node:
+    """An equal node in the standard spelling. Without `drop`, it keeps every kink.
+
+    With `for_slopes`, it also replaces the powers that have a slope at zero.
+    """
     if node.op == "convert_element_type" and node.dtype == node.inputs[0].dtype:
         return node.inputs[0]
     if node.varies and node.is_real:
@@ -27,6 +31,8 @@ def respell(node: Node, drop: bool = True) -> Node:
                 node.graph.rewritten += rule in _DROPPING
                 equal = _shaped(equal, node)
                 return _masking(equal, node) if rule in _MASKING else equal
+        if for_slopes and node.op == "pow":
+            return _sloped_power(node)
     return node
 
 
@@ -117,6 +123,28 @@ def _even_power(node: Node) -> Node | None:
     if square is None or exponent == 2:
         return square
     return apply(lambda a: a ** int(exponent // 2), square)
+
+
+def _sloped_power(node: Node) -> Node:
+    """Above 2 it is smooth. Between 1 and 2 it is a `power`, which takes in an `abs` or a ReLU."""
+    exponent, y, is_even = algebra.power(node), node.inputs[0], False
+    if exponent is None or exponent < 1 or not exponent % 1:
+        return node
+    if exponent > 2:
+        equal = operation("smooth_call", lambda a: a**exponent, y, exponent=exponent)
+        equal.bounds = node.bounds
+        return equal
+    base: Callable[[Array], Array] = jnp.asarray
+    if (inner := y.bare).op == "abs":
+        base, y, is_even = jnp.abs, inner.inputs[0], True
+    elif inner.op == "max" and any(a.number == 0 for a in inner.inputs):
+        (y,) = (a for a in inner.inputs if a.number != 0)
+        base = jax.nn.relu
+    equal = operation(
+        "power", lambda a: base(a) ** exponent, y, exponent=exponent, is_even=is_even, base=base
+    )
+    equal.bounds = node.bounds
+    return equal
 
 
 def _weighted_square(node: Node) -> Node | None:

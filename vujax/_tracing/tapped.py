@@ -13,6 +13,7 @@ from vujax._jax.varying import vary_like
 from vujax._outer.euclidean import L2Norm
 from vujax._outer.kink import Kink, Magnitudes, carrying, where_finite
 from vujax._outer.maximum import Max
+from vujax._outer.power import Power, Powers
 from vujax._tracing import sites, terms
 from vujax._tracing.gaps import Point, band
 from vujax._tracing.graph import Node
@@ -81,6 +82,8 @@ class Tapped(Values):
             return dict(zip(node.results, results, strict=False))
         if node.op in ENTRYWISE:
             value = self._entrywise(node, operands)
+        elif node.op == "power":
+            value = self._power(node, *operands)
         else:
             value = (self._running if "cum" in node.op else self._reducing)(node, *operands)
         return super()._evaluate(node) if self._is_passive else {node: value}
@@ -115,6 +118,14 @@ class Tapped(Values):
         slopes = shared("slopes", 1.0 if share.ratio > 0 else -1.0)
         assert slopes is not None
         return _through(node.op, operands, slopes, shared("excess", abs(share.ratio)))
+
+    def _power(self, node: Node, operand: Array) -> Array:
+        outer = Power(node.params["exponent"], node.params["is_even"])
+        y = operand if node.inputs[0].op == "input" else _finite(operand)
+        kink = Powers.of(outer, 0, y, self._at.size(node.inputs[0]), band(y), self._tap(node))
+        self._kinks[node] = [kink]
+        written = node.compute(lax.stop_gradient(operand))
+        return jnp.where(jnp.isfinite(written), kink.value, written)
 
     def _reducing(self, node: Node, operand: Array) -> Array:
         size, y = self._at.size(node.inputs[0]), operand

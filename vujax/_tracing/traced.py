@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +32,11 @@ class Reader(Module):
     fun: Callable
     taps: Tap | list[Tap] | None = None
 
+    for_slopes: ClassVar[bool] = False
+
     def __call__(self, x: PyTree, *args: Any) -> Parts | tuple[Parts, PyTree]:
         with jax.disable_jit(False):  # A function can only be read as a whole.
-            (parts, lines, _), *aux = _read(self.fun, x, args, self.taps).unpack()
+            (parts, lines, _), *aux = _read(self, x, args).unpack()
         findings(self.fun)[:] = lines
         # A block is a mask only if it gets the very objects that are the leaves of x.
         leaves = list(filter(is_data, jax.tree.leaves(x)))
@@ -51,15 +53,20 @@ class Reader(Module):
         """The reader that takes as many taps as `fun` has nested kinks."""
         if taps is None:
             return self
+        plain = SlopeReader(self.fun) if taps.for_slopes else self
         with jax.disable_jit(False):
-            count = jax.eval_shape(lambda: _read(self.fun, x, args, None)).unpack()[0][2]
-        return self.replace(taps=taps.take(count)) if count else self
+            count = jax.eval_shape(lambda: _read(plain, x, args)).unpack()[0][2]
+        return plain.replace(taps=taps.take(count)) if count else plain
 
     def __repr__(self) -> str:
         fun = getattr(self.fun, "function", self.fun)
         name = f"trace({getattr(fun, '__name__', type(fun).__name__)})"
         lines = findings(self.fun)
         return "\n".join([f"{name} =", *lines]) if lines else f"{name}, not yet called"
+
+
+class SlopeReader(Reader):
+    for_slopes: ClassVar[bool] = True
 
 
 class Found(Function):
@@ -91,13 +98,13 @@ class TracedWithAux(CompositeWithAux):
 
 
 @compiled
-def _read(fun: Callable, x: PyTree, args: tuple, taps: Tap | list[Tap] | None) -> Packed:
+def _read(reader: Reader, x: PyTree, args: tuple) -> Packed:
     """The parts, a summary and the number of nested kinks, then any aux.
 
     In the terms and the kinks, a leaf of x is given by its number. Under `jit`, a function is read
     once for each shape of its arguments and each kind of tap.
     """
-    program = Program(fun, x, args)
+    program, taps = Program(reader.fun, x, args, reader.for_slopes), reader.taps
     result, numbers = program.result, {leaf: i for i, leaf in enumerate(program.names)}
     output, *aux = result if isinstance(result, tuple | list) and len(result) == 2 else [result]
 
