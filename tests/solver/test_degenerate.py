@@ -280,3 +280,25 @@ def test_a_variable_that_acts_only_through_one_on_its_bound():
         s = vu.minimize(f, np.array([1, angle, 1])).check()
         np.testing.assert_allclose(s.x, [1e-6, np.pi, 10], rtol=1e-9)
         assert s.steps < 20
+
+
+def test_curvature_along_a_tangent_that_dependent_equations_cannot_follow():
+    """Boggs and Tolle's eighth problem. f is at least 1 wherever the second equation holds."""
+
+    def equations(x):
+        return jnp.array([x[0] - x[3] ** 2 + x[1] ** 2, x[0] ** 2 + x[1] ** 2 - x[4] ** 2]) - 1
+
+    f = vu.smooth(lambda x: x[:3] @ x[:3]) + vu.compose(vu.EqualsZero(), equations)
+    np.testing.assert_allclose(vu.minimize(f, np.array([1.0, 1, 1, 0, 0])).check().value, 1)
+
+
+def test_a_strict_minimum_that_other_multipliers_would_take_for_a_saddle():
+    f = vu.compose(vu.Max(), lambda x, slopes, hessians: slopes @ x + x @ hessians @ x / 2)
+    rng, weights = np.random.default_rng(0), np.array([0.3, 0.3, 0.2, 0.2])
+    for _ in range(200):
+        hessians, slopes = rng.normal(size=(4, 4, 4)), np.outer([1, 1, -1, -2], rng.normal(size=4))
+        hessians += hessians.swapaxes(1, 2)
+        least = np.linalg.eigvalsh(np.tensordot(weights, hessians, 1))[0]
+        hessians[0] += (0.3 - least) * np.eye(4) / weights[0]
+        s = vu.minimize(f, rng.normal(size=4) / 20, slopes, hessians).check()
+        np.testing.assert_allclose(s.value, 0, atol=1e-9)

@@ -12,7 +12,7 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.control import fori_loop, while_loop
-from vujax._linalg.arrays import all_finite, divide, epsilon, largest, norm, probe
+from vujax._linalg.arrays import all_finite, count, divide, epsilon, largest, norm, probe
 from vujax._solver import merit, poles, valley
 from vujax._solver.curvature import UNITS, Strictness
 from vujax._solver.dimension import dim_v
@@ -156,6 +156,9 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     # Lengths rest on the units of Φ. So x must bear them out before they may confirm those units.
     borne = jnp.minimum(at.scales.typical, jnp.abs(x) + shortened(at.scales.lengths, jnp.abs(x)))
     terms = jnp.abs(at.point.y) + at.sizes.push(borne / at.scales.lengths)
+    rank = dim_v(problem, x, at.models, at.raw.operators, at.springs)
+    # Where other multipliers balance too, negative curvature with these proves nothing.
+    has_others = jnp.any(at.dropped) | (rank < sum(count(model.enforced) for model in at.models))
     return Certificate(
         x=x,
         multipliers=at.multipliers,
@@ -174,15 +177,14 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         dropped=jnp.any(at.dropped & blocks.is_constraint),
         least_violation=~feasible
         & (blocks.constrained and _has_least_violation(at, multipliers, outside)),
-        # Where other multipliers balance too, negative curvature with these proves nothing.
-        saddle=negative.saddle & ~(jnp.any(at.dropped) | at.raw.guessed),
+        saddle=negative.saddle & ~(has_others | at.raw.guessed),
         downhill=at.scales.lengths * negative.direction * jnp.sqrt(jnp.maximum(reach, 1)),
         lower=lower,
         strict=strict,
         stationarity=norm(at.residual / at.scales.lengths),
         violation=problem.violation(at.point.y),
         distances=jnp.where(distances > at.noise.y, distances, 0),
-        dim_v=jnp.where(finite, dim_v(problem, x, at.models, at.raw.operators, at.springs), -1),
+        dim_v=jnp.where(finite, rank, -1),
         steps=1 / (hardening * at.springs.constants),
         tolerances=at.near,
         terms=terms if any_semidefinite(blocks) else terms[:0],
