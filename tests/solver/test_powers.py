@@ -39,7 +39,6 @@ LOSSES = {
         lambda r: jnp.sum(jax.nn.relu(r) ** 1.5 - r / 2),
         lambda r: cp.pos(r) ** 1.5 - r / 2,
     ),
-    "above 2": (lambda r: jnp.sum(abs(r) ** 2.5), lambda r: cp.abs(r) ** 2.5),
     "in a loop": (in_a_loop, lambda r: cp.abs(r) ** 1.25),
 }
 
@@ -59,7 +58,7 @@ def test_a_fit_with_residuals_of_zero(name, dtype):
         least = cp.Problem(cp.Minimize(cp.sum(reference(a @ x - b)))).solve("CLARABEL")
         s = vu.minimize(f, *map(dtype, (np.zeros(5), a, b))).check()
         np.testing.assert_allclose(s.value, least, rtol=1e-5 if dtype == np.float32 else 1e-7)
-        assert s.steps < 20 or name == "above 2"  # where the curvature vanishes, the rate is linear
+        assert s.steps < 20
 
 
 @pytest.mark.slow
@@ -85,6 +84,12 @@ def test_a_bridge_penalty_and_its_derivative():
     np.testing.assert_allclose([x, slope], [expected, -expected], atol=1e-9)
     # The other tools need a curvature.
     assert vu.decompose(f, expected, targets, 2.0).status == vu.Status.INNER_KINK
+
+
+@pytest.mark.slow
+def test_a_power_above_2_is_smooth():
+    f = vu.trace(lambda x: jnp.sum(abs(x) ** 2.5 + x**2) - 4.5 * x[0])
+    np.testing.assert_allclose(vu.minimize(f, jnp.zeros(2)).check().x, [1, 0])
 
 
 @pytest.mark.slow
