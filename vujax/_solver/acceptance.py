@@ -5,6 +5,7 @@ What fails is tried again with higher penalties, with a second-order correction,
 damping (Nocedal and Wright, sections 18.5, 15.6 and 10.3). What leaves the domain of f backtracks.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ _MAX_TRIALS = 100
 # Ratios of the actual to the predicted decrease, as in a trust-region method.
 GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
 # A rejected step is not worth shortening within this many times the rounding in f, or in x.
-_HIDDEN = 4
+HIDDEN = 4
 # Penalties grow at once unless the step removes this share of the linearised violation.
 _STEERING = 1e-3
 
@@ -76,13 +77,14 @@ def _steering(model: Model, s: Search, found: Iterate, trial: Trial) -> tuple[Ar
     """Whether the constraints yield though their penalties may grow, or though they may not."""
     if not model.problem.blocks.constrained:
         return jnp.bool(False), jnp.bool(False)
-    weak, may_grow = model.limits.yielding(s.penalties, found.multipliers)
+    weak = model.limits.are_inexact(s.penalties, found.multipliers)
+    may_grow = model.limits.can_be_raised(s.penalties, found.multipliers)
     # Once a step has been shortened, it is the damping that keeps it from gaining more.
     wanted = jnp.where(s.rejections == 0, 1 - _STEERING, 1 + _STEERING).astype(found.d.dtype)
     yields = weak & (trial.violations[1] > wanted * trial.violations[0]) & ~s.correcting
     # The trial is projected on the constraints on x itself, so the model must hold those.
     direct = jnp.where(model.problem.blocks.is_on_x, found.multipliers, 0)
-    steer = (yields & may_grow) | (model.limits.yielding(s.penalties, direct)[1] & ~s.correcting)
+    steer = (yields & may_grow) | (model.limits.can_be_raised(s.penalties, direct) & ~s.correcting)
     return steer, yields & ~steer
 
 
@@ -91,9 +93,9 @@ def _is_hidden(model: Model, s: Search, trial: Trial) -> Array:
     promised = jnp.maximum(jnp.abs(trial.predicted), s.first_side)
     # A first step that loses far more than the noise was too long, however little it promised.
     at_stake = jnp.maximum(promised, jnp.where(s.rejections > 0, 0, -trial.actual))
-    last_places = _HIDDEN * model.problem.eps * jnp.abs(model.point.x) / model.scales.lengths
+    last_places = HIDDEN * model.problem.eps * jnp.abs(model.point.x) / model.scales.lengths
     is_still = ~model.escaping & jnp.all(jnp.abs(trial.d) <= last_places)
-    return trial.usable & ((at_stake <= _HIDDEN * model.noise) | is_still)
+    return trial.usable & ((at_stake <= HIDDEN * model.noise) | is_still)
 
 
 def _more_damping(model: Model, step: Step, trial: Trial, damping: Array) -> Array:
@@ -105,99 +107,140 @@ def _more_damping(model: Model, step: Step, trial: Trial, damping: Array) -> Arr
     return jnp.where(model.is_f, jnp.maximum(more, model.usual_damping), more)
 
 
-def search(model: Model, wanted: Array) -> Search:
-    point, multipliers, work = model.point, model.first_multipliers(), model.scales.work
-    escaping, still = model.escaping, jnp.zeros_like(point.x)
+def _at_x(model: Model, rejections: Array) -> Centre:
+    gradient = model.gradient - escape.tilt(model, rejections)
+    return Centre(jnp.zeros_like(gradient), gradient, model.point.y)
+
+
+def _minimizer(model: Model, s: Search) -> Iterate:
+    problem, dtype, centre = model.problem, s.step.d.dtype, s.centre
     # An escape gains only to second order, which a rough step off the kinks would lose.
-    roughest = jnp.where(escaping, model.problem.eps**0.5, ROUGHEST).astype(work.dtype)
+    roughest = jnp.where(model.escaping, problem.precision.half, ROUGHEST).astype(dtype)
     roughest = jnp.where(model.lands, 0, roughest)
+    if model.is_chained:
+        cuts = jnp.where(model.escaping, 0, s.rejections).astype(dtype)
+        centre = chains.relaxed(model, centre, SHORTER**-cuts)
+    # Under `vmap` a finished search gets here too, and must not prolong the others'.
+    start = s.start._replace(finished=s.finished | s.start.finished)
+    return minimize_model(model, centre, s.penalties, start, roughest)
 
-    def at_x(rejections: Array) -> Centre:
-        return Centre(still, model.gradient - escape.tilt(model, rejections), point.y)
 
-    def attempt(s: Search) -> Search:
-        # Under `vmap` a finished search gets here too, and must not prolong the others'.
-        start = s.start._replace(finished=s.finished | s.start.finished)
-        centre = s.centre
-        if model.is_chained:
-            cuts = jnp.where(escaping, 0, s.rejections).astype(work.dtype)
-            centre = chains.relaxed(model, centre, SHORTER**-cuts)
-        found = minimize_model(model, centre, s.penalties, start, roughest)
-        if model.forms and model.problem.blocks.constrained:
-            s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
-        damping = jnp.where(s.correcting, s.step.damping, found.damping)
-        modes = s.correcting, backtracking.taken(s.shares)
-        trial = evaluate(
-            model, Attempt(s.centre, s.penalties, damping, s.step.predicted, *modes), found
-        )
-        steer, blocked = _steering(model, s, found, trial)
+def _is_leap(model: Model, s: Search, found: Iterate, trial: Trial, damping: Array) -> Array:
+    """A correction longer than its step, or a step that only a vanishing damping bounds."""
+    outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))
+    if model.forms:
+        held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(trial.predicted) + model.noise
+        outgrown |= held & model.is_f & (damping < model.usual_damping)
+    return outgrown
 
-        predicted, ratio = trial.predicted, _ratio(model, trial)
-        outgrown = s.correcting & (norm(found.d) > norm(s.centre.d))  # a leap in the dark
-        if model.forms:  # and so is a step that nothing bounds but a vanishing damping
-            held = damping * (trial.d @ trial.d) > _ENOUGH * jnp.abs(predicted) + model.noise
-            outgrown |= held & model.is_f & (damping < model.usual_damping)
-        ratio = jnp.where(outgrown | backtracking.is_too_near(s.shares, trial), -jnp.inf, ratio)
-        foreseen = jnp.abs(trial.actual - predicted) < (1 - GOOD) * predicted
-        reached = (
-            trial.point,
-            found.multipliers,
-            ratio,
-            foreseen,
-            found.finished,
-            found.accuracy.gap,
-        )
-        fresh = Step(damping, predicted, trial.d, blocked, *reached)
-        better = s.step._replace(point=trial.point, multipliers=found.multipliers, ratio=ratio)
-        corrected = select(ratio > s.step.ratio, better, s.step)
-        step = select(s.correcting, corrected, fresh)
 
-        # Corrections go on while each halves the shortfall, which follows a curved valley far.
-        shortfall = jnp.where(s.correcting, 1 - s.step.ratio, jnp.inf)
-        last = s.trials + 1 >= _MAX_TRIALS
-        correct = ((ratio < GOOD) | (trial.narrow & ~s.correcting)) & (1 - ratio < shortfall / 2)
-        correct &= trial.correctable & ~steer & ~last
-        accepted = ~steer & ~correct & (step.ratio > _ENOUGH)
-        failed = ~(steer | correct | accepted)
-        backtracks = failed & backtracking.helps(s.shares, trial)
-        rejected = failed & ~backtracks
-        # An escape has another side to try, which must not be cut for this one's sake.
-        shares = jnp.where(escaping, 0, backtracking.cut(s.shares, trial))
+def _corrected(step: Step, correction: Step) -> Step:
+    point, multipliers, ratio = correction.point, correction.multipliers, correction.ratio
+    better = step._replace(point=point, multipliers=multipliers, ratio=ratio)
+    return select(ratio > step.ratio, better, step)
 
-        rejections = s.rejections + rejected.astype(jnp.int32)
-        other_side = escape.is_other_side(model, rejections)
-        exhausted = rejected & ~other_side & _is_hidden(model, s, trial)
-        more = _more_damping(model, step, trial, damping)
-        damping = jnp.where(rejected & ~escaping, more, damping)
-        higher = model.limits.raised(s.penalties, found.multipliers)
-        reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
-        start = model.start(
-            jnp.where(correct, trial.damping, damping),
-            jnp.where(rejected, multipliers, found.multipliers),
-            jnp.where(rejected, model.stiffness, found.stiffness),
-        )
-        known = start._replace(d=found.d, finished=jnp.bool(True))
-        return Search(
-            step=step,
-            centre=select(correct, trial.centre, at_x(rejections)),
-            start=select(backtracks & ~s.correcting, known, start),
-            penalties=jnp.where(steer, higher, s.penalties),
-            correcting=correct,
-            shares=jnp.where(backtracks, shares, s.shares),
-            accepted=accepted,
-            reweigh=reweigh,
-            finished=accepted | exhausted | reweigh,
-            trials=s.trials + 1,
-            rejections=rejections,
-            first_side=jnp.where(rejected, jnp.where(other_side, abs(predicted), 0), s.first_side),
-        )
 
-    zero, no, none = jnp.zeros_like(work), jnp.bool(False), jnp.int32(0)
-    damping = jnp.where(escaping, escape.damping(model), model.damping)
-    stay = Step(damping, zero, still, no, point, multipliers, zero, no, no, zero)
-    start = model.start(damping, multipliers, model.stiffness)
-    whole = jnp.ones_like(still)
-    first = Search(
-        stay, at_x(none), start, model.penalties, no, whole, no, no, ~wanted, none, none, zero
+def _is_worth_correcting(s: Search, trial: Trial, ratio: Array) -> Array:
+    """Corrections go on while each halves the shortfall, which follows a curved valley far."""
+    shortfall = jnp.where(s.correcting, 1 - s.step.ratio, jnp.inf)
+    is_poor = (ratio < GOOD) | (trial.narrow & ~s.correcting)
+    return is_poor & (1 - ratio < shortfall / 2) & trial.correctable & (s.trials + 1 < _MAX_TRIALS)
+
+
+def _attempt(model: Model, multipliers: Array, s: Search) -> Search:
+    """One trial, and what to try next. A rejection goes back to these multipliers."""
+    found, escaping = _minimizer(model, s), model.escaping
+    if model.forms and model.problem.blocks.constrained:
+        s = s._replace(penalties=model.limits.covering(s.penalties, found.multipliers))
+    damping = jnp.where(s.correcting, s.step.damping, found.damping)
+    shares = backtracking.taken(s.shares)
+    attempt = Attempt(s.centre, s.penalties, damping, s.step.predicted, s.correcting, shares)
+    trial = evaluate(model, attempt, found)
+    steer, blocked = _steering(model, s, found, trial)
+
+    is_void = _is_leap(model, s, found, trial, damping) | backtracking.is_too_near(s.shares, trial)
+    fresh = Step(
+        damping=damping,
+        predicted=trial.predicted,
+        d=trial.d,
+        blocked=blocked,
+        point=trial.point,
+        multipliers=found.multipliers,
+        ratio=jnp.where(is_void, -jnp.inf, _ratio(model, trial)),
+        foreseen=jnp.abs(trial.actual - trial.predicted) < (1 - GOOD) * trial.predicted,
+        solved=found.finished,
+        gap=found.accuracy.gap,
     )
+    step = select(s.correcting, _corrected(s.step, fresh), fresh)
+
+    # Exactly one of steer, correct, accepted, backtracks and rejected holds.
+    correct = ~steer & _is_worth_correcting(s, trial, fresh.ratio)
+    accepted = ~steer & ~correct & (step.ratio > _ENOUGH)
+    failed = ~(steer | correct | accepted)
+    backtracks = failed & backtracking.helps(s.shares, trial)
+    rejected = failed & ~backtracks
+
+    # An escape has another side to try, which must not be cut for this one's sake.
+    shares = jnp.where(escaping, 0, backtracking.cut(s.shares, trial))
+    rejections = s.rejections + rejected.astype(jnp.int32)
+    other_side = escape.is_other_side(model, rejections)
+    exhausted = rejected & ~other_side & _is_hidden(model, s, trial)
+    reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
+    damping = jnp.where(rejected & ~escaping, _more_damping(model, step, trial, damping), damping)
+    start = model.start(
+        jnp.where(correct, trial.damping, damping),
+        jnp.where(rejected, multipliers, found.multipliers),
+        jnp.where(rejected, model.stiffness, found.stiffness),
+    )
+    known = start._replace(d=found.d, finished=jnp.bool(True))
+    first_side = jnp.where(other_side, abs(trial.predicted), 0)
+    return Search(
+        step=step,
+        centre=select(correct, trial.centre, _at_x(model, rejections)),
+        start=select(backtracks & ~s.correcting, known, start),
+        penalties=jnp.where(
+            steer, model.limits.raised(s.penalties, found.multipliers), s.penalties
+        ),
+        correcting=correct,
+        shares=jnp.where(backtracks, shares, s.shares),
+        accepted=accepted,
+        reweigh=reweigh,
+        finished=accepted | exhausted | reweigh,
+        trials=s.trials + 1,
+        rejections=rejections,
+        first_side=jnp.where(rejected, first_side, s.first_side),
+    )
+
+
+def search(model: Model, wanted: Array) -> Search:
+    multipliers, still = model.first_multipliers(), jnp.zeros_like(model.point.x)
+    zero, no, none = jnp.zeros_like(model.scales.work), jnp.bool(False), jnp.int32(0)
+    damping = jnp.where(model.escaping, escape.damping(model), model.damping)
+    stay = Step(
+        damping=damping,
+        predicted=zero,
+        d=still,
+        blocked=no,
+        point=model.point,
+        multipliers=multipliers,
+        ratio=zero,
+        foreseen=no,
+        solved=no,
+        gap=zero,
+    )
+    first = Search(
+        step=stay,
+        centre=_at_x(model, none),
+        start=model.start(damping, multipliers, model.stiffness),
+        penalties=model.penalties,
+        correcting=no,
+        shares=jnp.ones_like(still),
+        accepted=no,
+        reweigh=no,
+        finished=~wanted,
+        trials=none,
+        rejections=none,
+        first_side=zero,
+    )
+    attempt = functools.partial(_attempt, model, multipliers)
     return while_loop(lambda s: ~s.finished & (s.trials < _MAX_TRIALS), attempt, first)

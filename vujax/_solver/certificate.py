@@ -5,7 +5,7 @@ downward. Both tests are made in the units of `Scales`, so they have none of the
 model is singular to rounding or beside a pole, f itself must show no fall either.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,9 +21,12 @@ from vujax._solver.problem import Frozen, Problem, linearize
 from vujax._solver.scaling import shortened
 from vujax._solver.semidefinite import any_semidefinite
 from vujax._subproblem.operators import Dense, Linear, Operators
+from vujax._subproblem.precision import Precision
 
 # At a minimum of the violation, its slope would take more than this many lengths to remove it.
 _FAR_OFF = 10
+# A first solve need only halve its residual.
+_ROUGH = 0.5
 
 
 class Certificate(NamedTuple):
@@ -55,16 +58,24 @@ class Certificate(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
-        verdicts = no, zero, zero, zero, no, no, no, no, no, x, x, no
-        sizes = y, y, y if any_semidefinite(problem.blocks) else y[:0]
-        return cls(x, y, zero, none, *verdicts, zero, zero, y, none, *sizes, problem.frozen)
+        flags = "feasible stationary swamped dropped least_violation saddle strict"
+        numbers = "value fall worthwhile unbalanced stationarity violation"
+        fields: dict[str, Any] = {
+            **dict.fromkeys(flags.split(), no),
+            **dict.fromkeys(numbers.split(), zero),
+            **dict.fromkeys(["failure", "dim_v"], none),
+            **dict.fromkeys(["x", "downhill", "lower"], x),
+            **dict.fromkeys(["multipliers", "distances", "steps", "tolerances"], y),
+        }
+        terms = y if any_semidefinite(problem.blocks) else y[:0]
+        return cls(**fields, terms=terms, frozen=problem.frozen)
 
 
 def _newton(
     operators: Operators, slope: Linear, shift: Array, residual: Array, worthwhile: Array
 ) -> tuple[Array, Array]:
     """Newton's step, and a bound on the fall that it leaves out. Infinite if there is no step."""
-    solve, tol = operators.factorize(slope, shift), epsilon(shift.dtype) ** 0.25
+    solve, tol = operators.factorize(slope, shift), Precision(epsilon(shift.dtype)).quarter
     if isinstance(operators, Dense):
         d, definite, _ = solve(-residual, tol)
         return d, jnp.where(definite, 0, jnp.inf).astype(d.dtype)
@@ -75,7 +86,7 @@ def _newton(
     def refine(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Where f is flat, iterations only chase rounding. So a rough solve gets its chance."""
         (d, left, _), is_small = state, bound(state[1]) <= worthwhile / 4
-        step = solve(jnp.where(is_small, 0, -left), jnp.where(i == 0, 0.5, tol).astype(d.dtype))
+        step = solve(jnp.where(is_small, 0, -left), jnp.where(i == 0, _ROUGH, tol).astype(d.dtype))
         d += step.solution
         left = residual + operators.curve(d) + shift * d + operators.pull(slope(operators.push(d)))
         unsolved = jnp.where(is_small | (step.unsolved > tol**2), bound(left), 0) + abs(left @ d)
@@ -121,7 +132,7 @@ def _strictness(at: Examined) -> Strictness:
     linear, _ = linearize(lambda x: problem.first_order(x, at.multipliers), nearby)
     change = jnp.abs(lengths * linear(lengths * anywhere)[1] - at.operators.curve(anywhere))
     unresolved = jnp.where(change > at.sizes.curve(anywhere), 2 * change, 0)
-    least = problem.eps**0.6 * at.operators.curvatures() + problem.rounding * work
+    least = problem.precision.tolerance * at.operators.curvatures() + problem.rounding * work
     return at.springs.strictness(least + unresolved)
 
 
@@ -130,7 +141,7 @@ def _has_least_violation(at: Examined, given: Array, outside: Array) -> Array:
     normals = jnp.where(at.problem.blocks.is_constraint, given, 0)
     cost = normals @ outside
     # The objective is still felt beside the greatest penalties, at about this share.
-    share = at.problem.eps**0.4
+    share = at.problem.precision.beside_penalty
     sizes = at.sizes.pull(jnp.abs(normals)) + jnp.sqrt(cost * at.operators.curvatures())
     sizes += cost / (1 + jnp.abs(at.point.x) / at.scales.lengths)
     # Nearly parallel normals cancel too, but what is left of them mends the violation soon.

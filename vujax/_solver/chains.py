@@ -28,5 +28,5 @@ def useful_share(model: Model, d: Array, multipliers: Array) -> Array:
     on_constraints = jnp.where(model.problem.blocks.is_constraint, multipliers, 0)
     pull = model.operators.pull(on_constraints)
     slope = model.gradient + model.convex.curve(d) + model.operators.pull(multipliers) - pull
-    share = jnp.maximum(divide(-slope @ pull, pull @ pull), model.problem.eps**0.5)
+    share = jnp.maximum(divide(-slope @ pull, pull @ pull), model.problem.precision.half)
     return jnp.where(2 * share < 1, share, 1)

@@ -47,8 +47,7 @@ class Springs:
     ) -> None:
         blocks, self.eps, self.force = problem.blocks, problem.eps, force
         self.operators, self.row_norms = operators, row_norms
-        # Stiffer springs would leave too few digits of B, and softer ones let too much through.
-        self.stiffness = problem.eps ** (-1 / 3)
+        self.precision, self.stiffness = problem.precision, problem.precision.springs
         self.constants = self.stiffness / square_over(row_norms, force)
         # Along nearly dependent normals they give way. A matrix can afford stiffer ones too.
         self.may_harden = isinstance(operators, Dense) and blocks.size and not blocks.is_direct
@@ -66,7 +65,7 @@ class Springs:
         # Pushed away from the centre of ∂h, a multiplier near its boundary leaves it.
         own_norms = operators.row_norms() if isinstance(operators, Dense) else row_norms
         away = blocks.map(outward, multipliers, row_norms, own_norms)
-        pushed = multipliers + problem.eps**0.45 * away
+        pushed = multipliers + self.precision.weak_multiplier * away
         _, self.firm = linearized(
             lambda s: blocks.map(lambda i, s: models[i].project(s), s), pushed
         )
@@ -91,7 +90,7 @@ class Springs:
         slope = self.slope(hardening, -hardening * self.stiffness**-0.5)
         (anywhere,) = probe([softening])
         found = self.operators.factorize(slope, -softening)(anywhere, None)
-        return found.definite & (found.unsolved <= self.eps**0.5)
+        return found.definite & (found.unsolved <= self.precision.half)
 
     def strictness(self, softening: Array) -> Strictness:
         """Whether the firm springs outweigh weak negative ones on all kinks, and `softening`."""

@@ -39,7 +39,7 @@ def _respond(
     problem: Problem, at: Derivatives, end: Certificate, force: Array, jump: Array
 ) -> tuple[Array, Array]:
     """Solve B dx + Jᵀdλ = −force and dλ = D(J dx + t dλ) + jump."""
-    operators, t, tol = at.operators, end.steps, problem.eps**0.6
+    operators, t, tol = at.operators, end.steps, problem.precision.tolerance
     shifted = problem.evaluate(end.x).y + t * end.multipliers
     _, slope = linearized(lambda w: problem.blocks.dual(w, t)[0], shifted)
     solve = operators.factorize(slope, 0.0)
@@ -47,13 +47,16 @@ def _respond(
     def product(d: Array) -> Array:
         return operators.curve(d) + operators.pull(slope(operators.push(d)))
 
+    def refined(rhs: Array) -> Solved:
+        return solve(rhs, problem.precision.refined_solve)
+
     def balanced(force: Array, pulls: Array) -> tuple[Array, Array]:
         """The move that these forces cause, and the pulls once the kinks have reacted to it."""
         d = jnp.zeros_like(force)
         # In a matrix the stiff kinks round off digits of B. A second solve brings those back.
         for _ in range(2 if isinstance(operators, Dense) else 1):
             left = force + operators.curve(d) + operators.pull(pulls)
-            step = _symmetric_solve(product, -left, lambda rhs: solve(rhs, problem.eps**0.9))
+            step = _symmetric_solve(product, -left, refined)
             d, pulls = d + step, pulls + slope(operators.push(step))
         return d, pulls
 
@@ -87,7 +90,7 @@ def _keeps_the_kinks(
     linear, _ = linearize(equations, (inputs, end.x))
     moves = zip(linear((tangents, dx)), linear((tangents, 0 * dx)), norms, strict=True)
     return every(
-        largest(left) <= problem.eps**0.35 * (largest(alone) + largest(norm))
+        largest(left) <= problem.precision.kept_kink * (largest(alone) + largest(norm))
         for left, alone, norm in moves
     )
 

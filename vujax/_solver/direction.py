@@ -23,6 +23,8 @@ from vujax._subproblem.spectral_gradient import descend
 ROUGHEST = 0.2
 # Proximal gradient steps judge by the residual, and have no multipliers' gap to spend the rest on.
 _RESIDUAL_SHARE = 0.05
+# The multipliers are updated once the error in d costs this share of their change.
+_SLACK = 0.1
 
 
 class Centre(NamedTuple):
@@ -46,9 +48,8 @@ def minimize_model(
         dual=functools.partial(merit.dual, blocks, penalties),
         row_norms=model.row_norms,
         y_noise=2 * eps * model.moves,
-        # Beyond this, Newton's matrix keeps too few digits of B.
-        stiffest=jnp.maximum(force * eps ** (-2 / 3), start.stiffness),
-        slack=0.1,
+        stiffest=jnp.maximum(force * model.problem.precision.stiffest, start.stiffness),
+        slack=_SLACK,
         concavity=model.concavity,
     )
 
@@ -86,10 +87,11 @@ def _with_many_kinks(
     model: Model, subproblem: Subproblem, penalties: Array, start: Iterate, accuracy: Callable
 ) -> Iterate:
     """First from the active set at hand. Then on an interior path, and on from where that fails."""
-    blocks, eps, y, most = model.problem.blocks, model.problem.eps, subproblem.y, model.limits.most
+    blocks, precision = model.problem.blocks, model.problem.precision
+    y, most = subproblem.y, model.limits.most
     # Constraints that can surely be met, or are to be met at once, need no search for penalties.
     at_once = model.is_f | model.is_chained
-    hard = jnp.where(blocks.is_on_x, most, jnp.where(at_once, eps**0.35 * most, 0))
+    hard = jnp.where(blocks.is_on_x, most, jnp.where(at_once, precision.hard_share * most, 0))
     conic = Conic.of(
         blocks, model.forms, jnp.maximum(penalties, hard), y - merit.outside(blocks, y)
     )
@@ -109,12 +111,12 @@ def _with_many_kinks(
             damping=path.damping,
             multipliers=path.multipliers,
             # Near the kinks, a stiff turn lands on them. A stiffer one would find the wrong ones.
-            stiffness=jnp.where(lands, eps ** (1 / 3) * subproblem.stiffest, start.stiffness),
+            stiffness=jnp.where(lands, precision.third * subproblem.stiffest, start.stiffness),
             finished=path.arrived & ~lands,
         )
         patience = jnp.where(second == 1, last_resort, jnp.where(model.is_first, 0, FEW_CHANGES))
         # The last digits, which a whole path may lack, matter only once x is feasible.
-        is_whole, is_early = path.imbalance <= eps**0.5, ~model.memory.best.is_feasible
+        is_whole, is_early = path.imbalance <= precision.half, ~model.memory.best.is_feasible
         patience = jnp.where(
             lands | (is_whole & is_early & blocks.constrained), FEW_CHANGES, patience
         )

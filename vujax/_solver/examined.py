@@ -17,6 +17,8 @@ _WORTHWHILE = 1e-9
 _DIGITS = 1e-7
 # f counts as zero below this share of its terms: normal equations see no smaller singular value.
 _NOTHING = 1e-8
+# The multipliers that are tried: the given ones, those of the finite terms alone, and the least.
+_GIVEN, _FINITE, _LEAST = range(3)
 
 
 def accuracy(problem: Problem, tol: Array | float) -> Array:
@@ -82,26 +84,26 @@ class Examined:
             jnp.maximum(jax.vmap(self._gap)(tried) - 2 * self.blur, 0),
         )
         choice = self._best_balanced(residuals)
-        self.pulls = jnp.maximum(jnp.abs(tried[0]), jnp.abs(tried[choice]))
+        self.pulls = jnp.maximum(jnp.abs(tried[_GIVEN]), jnp.abs(tried[choice]))
         self.forces = jnp.abs(gradient) + self.sizes.pull(self.pulls)
         self.visible, self.worthwhile = self._least_falls()
         # A close fit is near the kink at which all residuals vanish, but cannot reach it.
-        choice = jnp.where((choice == 2) & (gaps[2] > self.worthwhile), 0, choice)
-        self.dropped = tried[choice] != tried[0]
+        choice = jnp.where((choice == _LEAST) & (gaps[_LEAST] > self.worthwhile), _GIVEN, choice)
+        self.dropped = tried[choice] != tried[_GIVEN]
         self.multipliers, self.residual, self.gap = tried[choice], residuals[choice], gaps[choice]
         self.springs = Springs(
             problem, operators, self.models, self.z, self.multipliers, self.row_norms, self.force
         )
 
     def _best_balanced(self, residuals: Array) -> Array:
-        """Which multipliers to keep: the given ones, those of the finite terms alone, or none."""
+        """Which of the multipliers to keep."""
         errors = jnp.max(jnp.abs(residuals), 1)
         balanced = self.feasible & (errors <= UNITS * self.problem.eps * self.scales.work)
-        better = self.feasible & (errors[1] < errors[0])
+        better = self.feasible & (errors[_FINITE] < errors[_GIVEN])
         # The weights of nested kinks rest on the given multipliers of the finite terms.
-        needs_none = balanced[2] & (not self.problem.taps)
-        keeps = (balanced[1] | better) & ~(needs_none & (errors[2] < errors[1]))
-        return jnp.where(keeps, 1, jnp.where(needs_none, 2, 0))
+        needs_none = balanced[_LEAST] & (not self.problem.taps)
+        keeps = (balanced[_FINITE] | better) & ~(needs_none & (errors[_LEAST] < errors[_FINITE]))
+        return jnp.where(keeps, _FINITE, jnp.where(needs_none, _LEAST, _GIVEN))
 
     def _gap(self, multipliers: Array) -> Array:
         """What f gains by reaching the kinks and constraints that these multipliers hold."""

@@ -90,13 +90,19 @@ class Penalties(NamedTuple):
     def _weak(self, penalties: Array, multipliers: Array) -> Array:
         return self._pulls(multipliers) > REACHED * penalties
 
-    def yielding(self, penalties: Array, multipliers: Array) -> tuple[Array, Array]:
-        """Whether a penalty is too weak to hold its constraint, and whether one such may grow."""
-        weak = self._weak(penalties, multipliers)
-        return jnp.any(weak), jnp.any(weak & (penalties < self.most))
+    def _growing(self, penalties: Array, multipliers: Array) -> Array:
+        return self._weak(penalties, multipliers) & (penalties < self.most)
+
+    def are_inexact(self, penalties: Array, multipliers: Array) -> Array:
+        """Whether one is too weak to hold its constraint."""
+        return jnp.any(self._weak(penalties, multipliers))
+
+    def can_be_raised(self, penalties: Array, multipliers: Array) -> Array:
+        """Whether one such is still below its limit."""
+        return jnp.any(self._growing(penalties, multipliers))
 
     def raised(self, penalties: Array, multipliers: Array) -> Array:
-        growing = self._weak(penalties, multipliers) & (penalties < self.most)
+        growing = self._growing(penalties, multipliers)
         if self.banded:  # or else the links would yield one after the other
             ahead = jnp.minimum(GROWTH * self._pulls(multipliers), self.most)
             penalties = jnp.where(
@@ -114,7 +120,7 @@ class Penalties(NamedTuple):
         """A penalty far above its multiplier shortens the steps along a curved constraint."""
         if not self.blocks.constrained:
             return penalties
-        weak, _ = self.yielding(penalties, multipliers)
+        weak = self.are_inexact(penalties, multipliers)
         halfway = jnp.sqrt(penalties) * jnp.sqrt(self.least)
         eased = jnp.maximum(MARGIN * self._pulls(multipliers), halfway)
         return jnp.where(weak, self.raised(penalties, multipliers), eased)

@@ -84,7 +84,8 @@ def _minimize(
     if matrix_free is None and layout.size >= FEWEST_SPARSE and has_known_shapes(inputs):
         method = choose(build(closed.inputs, x), x)
     problem = build(inputs, x)
-    tol = problem.eps**0.6 if tol is None else jnp.clip(tol, problem.eps**0.8).astype(x.dtype)
+    usual = problem.precision.tolerance
+    tol = usual if tol is None else jnp.clip(tol, problem.rounding).astype(x.dtype)
 
     def solve() -> tuple[State, Certificate]:
         first = start(problem, x, packed, history * (max_steps + 1))

@@ -90,17 +90,19 @@ class Model:
             self.is_f = self.is_first & cond(batch_max(self.is_first), self._is_exact, lambda: no)
         self.lands = self.is_f & bool(self.forms and x.dtype == jnp.float64 and problem.is_cheap)
         self._set_damping()
+        self._set_convex()
+
+    def _set_convex(self) -> None:
         self.convex: Operators = self.operators
         self.concavity: Array | float = 0.0
-        self.is_mended = no
+        self.is_mended = jnp.bool(False)
         if isinstance(self.operators, Dense):
             self.convex, self.is_mended = self._convex(self.operators)
         elif isinstance(self.operators, Sparse):
             self.concavity = self.operators.concavity(self.damping / 2)
             # Stiff constraints, or kinks in float32, round B out of the factor. Products keep it.
-            self.convex = self.operators._replace(
-                trusting=x.dtype == jnp.float64 and not blocks.constrained
-            )
+            trusting = self.point.x.dtype == jnp.float64 and not self.problem.blocks.constrained
+            self.convex = self.operators._replace(trusting=trusting)
         else:
             self.concavity = largest(self.operators.curvatures())
 
@@ -154,8 +156,7 @@ class Model:
             force /= len(self.gradient) ** 0.5
         force = jnp.maximum(force, self.scales.work * largest(memory.escape / self.scales.lengths))
         least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
-        # Beside penalties much greater than these, the objective would be lost in rounding.
-        most = ample * eps**-0.6
+        most = ample * self.problem.precision.greatest_penalty
         most = jnp.where(blocks.is_on_x, _FAVOUR * most, most)  # they hold against all others
         self.limits = merit.Penalties(blocks, least, most, isinstance(self.operators, Sparse))
         known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
@@ -179,10 +180,10 @@ class Model:
         force = norm([self.gradient, self.row_norms * memory.multipliers]) + eps * work
         self.curvature = work + force / root
         stride = jnp.where(known, norm(last), guess * root)
-        # The multipliers' rounding grows with the stiffness, so a solve starts with a modest one.
         is_gentle = self.operators.pays_for_stiffness
         stiffness = (_GENTLE_STIFFNESS if is_gentle else _STIFFNESS) * force / stride
-        self.stiffness = jnp.minimum(stiffness, eps**-0.4 * self.curvature)
+        most = self.problem.precision.stiffest_start * self.curvature
+        self.stiffness = jnp.minimum(stiffness, most)
 
     def _convex(self, operators: Dense) -> tuple[Dense, Array]:
         stiffness = jnp.maximum(self.stiffness, _OVER_DAMPING * self.damping)

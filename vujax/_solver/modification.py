@@ -60,7 +60,7 @@ def modified(
         across, along = _parts(problem, operators, *envelope())
         whole = hessian + along
         # More would leave too few digits of B in the eigenvalues.
-        most = problem.eps ** (-1 / 3) * size / stiffness
+        most = problem.precision.springs * size / stiffness
         raised = whole + jnp.minimum(_BORROWED, most) * across
 
         def flipped() -> Array:

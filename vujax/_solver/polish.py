@@ -74,10 +74,10 @@ def polish(problem: Problem, state: State, tol: Array | float) -> Array:
     """A lower point beside x, or else the most exact one that does no harm."""
     x, memory, resolution = state.point.x, state.memory, state.resolution
     scale = resolution.scales.typical + memory.sizes.extent
-    noise, tiny = UNITS * problem.eps * scale, problem.eps**0.5 * scale
+    noise, tiny = UNITS * problem.eps * scale, problem.precision.half * scale
     unresolved = jnp.clip(_STEPS_LEFT * jnp.abs(memory.last_step), tol * scale, tiny + tol * scale)
     # At a minimiser like that of x⁴, rounding in B stops the steps long before x is that small.
-    unresolved = jnp.where(memory.checks > 0, problem.eps**0.25 * scale, unresolved)
+    unresolved = jnp.where(memory.checks > 0, problem.precision.quarter * scale, unresolved)
 
     def cleaned(limits: Array) -> Array:
         return _onto_kinks(problem, state, jnp.where(jnp.abs(x) <= limits, 0, x), noise, tiny)

@@ -27,6 +27,7 @@ from vujax._solver.semidefinite import is_semidefinite
 from vujax._solver.simplices import closed, opened
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
+from vujax._subproblem.precision import Precision
 from vujax._subproblem.sparse import Sparse, Structure
 
 # The rounding in f is sampled at this many points, each a few units in the last place from x.
@@ -107,7 +108,8 @@ class Problem:
         pairs = zip(anywhere.outers, anywhere.picks, strict=True)
         self.sets = [(h, pick) for h, pick in pairs if pick is not None and h.is_indicator]
         self.rounding = anywhere.rounding  # of the coarsest dtype that Φ returns
-        self.eps = self.rounding**1.25
+        self.eps = self.rounding**1.25  # and its epsilon
+        self.precision = Precision(self.eps)
         sizes = layout.size, sum(y.size for y in anywhere.ys)
         self.structure = method if isinstance(method, Structure) else None
         self.dense = prefers_dense(*sizes) if method is None else not method
@@ -253,8 +255,7 @@ class Problem:
 
         known = extent > self.rounding * largest(extent)
         sizes = jnp.where(known, extent, jnp.maximum(largest(extent), 1))
-        # Longer than is best for exact gradients, since an adaptive solver's are noisy.
-        steps = self.eps**0.4 * jnp.where(x < 0, -sizes, sizes)
+        steps = self.precision.secant_step * jnp.where(x < 0, -sizes, sizes)
         ahead = jax.lax.map(lambda move: self.visit(x + move, multipliers)[1], jnp.diag(steps))
         secants = (ahead - (gradient + columns @ multipliers)[None]) / steps[:, None]
         return Derivatives(gradient, Dense(columns, (secants + secants.T) / 2), None)

@@ -31,7 +31,7 @@ def _afresh(problem: Problem, memory: Memory) -> Memory:
         damping=blank.damping,
         sizes=blank.sizes,
         first_work=blank.first_work,
-        futile_steps=blank.futile_steps,
+        stagnant_steps=blank.stagnant_steps,
     )
 
 
@@ -41,7 +41,7 @@ def go_on(problem: Problem, memory: Memory, found: Certificate, reasons: Reasons
     # Short last steps, and the damping that they left, may be what kept it from holding.
     again = memory._replace(
         x=found.lower,
-        damping=memory.damping * problem.eps**0.25,
+        damping=memory.damping * problem.precision.quarter,
         last_step=jnp.zeros_like(memory.x),
         sizes=memory.sizes._replace(extent=memory.sizes.extent / _CLOSER),
         escape=jnp.where(reasons.escapes, found.downhill, 0),

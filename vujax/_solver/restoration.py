@@ -63,7 +63,8 @@ def _beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array
 def _is_curved(problem: Problem, a: Array, b: Array) -> Array:
     """Whether a constraint's Φ bends between these points. Otherwise the violation is convex."""
     ys = jax.lax.map(lambda x: problem.evaluate(x).y, jnp.stack([a, (a + b) / 2, b]))
-    is_straight = jnp.abs(ys[0] - 2 * ys[1] + ys[2]) <= problem.eps**0.5 * jnp.abs(ys).sum(0)
+    bends = jnp.abs(ys[0] - 2 * ys[1] + ys[2])
+    is_straight = bends <= problem.precision.half * jnp.abs(ys).sum(0)
     return jnp.any(problem.blocks.is_constraint & ~is_straight)
 
 

@@ -108,7 +108,7 @@ class Scales(NamedTuple):
         newton = jnp.max(forces * divide(forces, curvatures))  # what a step from x = 0 would gain
         terms = jnp.abs(smooth) + _finite_slopes(blocks, multipliers) @ jnp.abs(y)
         # B may be only the rounding of what cancels in it, and would then set a vast unit.
-        newton = jnp.minimum(newton, jnp.maximum(largest(forces) / problem.eps**0.5, terms))
+        newton = jnp.minimum(newton, jnp.maximum(largest(forces) / problem.precision.half, terms))
         # A tiny x shows no unit below the rounding in f, in which a far greater fall would be lost.
         fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)
         work = jnp.maximum(sizes.work, jnp.minimum(problem.eps * terms, fall))

@@ -16,6 +16,7 @@ from vujax._solver.scaling import Scales, Sizes
 from vujax._solver.semidefinite import any_semidefinite, rescalable
 from vujax._solver.simplices import converted
 from vujax._subproblem.blocks import Blocks
+from vujax._subproblem.precision import Precision
 
 
 class Phase(enum.IntEnum):
@@ -42,7 +43,7 @@ class Feasible(NamedTuple):
     def is_matched(self, value: Array, noise: Array) -> Array:
         """Whether a value is as low, to its noise. That of a point far astray may be any size."""
         sizes = jnp.abs(self.first_value) + jnp.abs(self.value)
-        most = epsilon(value.dtype) ** 0.5 * sizes + self.least_noise
+        most = Precision(epsilon(value.dtype)).half * sizes + self.least_noise
         return value <= self.value + jnp.minimum(noise, most)
 
 
@@ -61,7 +62,7 @@ class Memory(NamedTuple):
     escape: Array  # a step of negative curvature that is to be tried next
     favoured: Array  # the constraints that a restoration meets first; none outside of one
     tries: Array  # to meet the constraints that have failed, as `restoration` counts them
-    futile_steps: Array  # in a row, that gained nothing and did not shrink
+    stagnant_steps: Array  # in a row, that gained nothing and did not shrink
     checks: Array  # certificates that have failed
     idle_checks: Array  # those among them since f or the predicted fall last shrank
     least_fall: Array  # that a certificate has predicted
@@ -96,7 +97,7 @@ class Memory(NamedTuple):
             escape=x,
             favoured=y > 0,
             tries=none,
-            futile_steps=none,
+            stagnant_steps=none,
             checks=none,
             idle_checks=none,
             least_fall=zero + jnp.inf,

@@ -8,7 +8,7 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, divide, every, largest, norm
 from vujax._solver import chains, merit, nesting, stopping
-from vujax._solver.acceptance import FAIR, GOOD, SHORTER, Search, search
+from vujax._solver.acceptance import FAIR, GOOD, HIDDEN, SHORTER, Search, search
 from vujax._solver.examined import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
@@ -183,24 +183,31 @@ def step(
 
     new = select(stop.unbounded | stop.runs, point, new)
     damping = jnp.where(model.escaping, 0, damping)
-    fell = found.accepted & (found.step.predicted > 4 * model.noise) & ~found.step.blocked
+    fell = found.accepted & (found.step.predicted > HIDDEN * model.noise) & ~found.step.blocked
     memory = memory._replace(
         x=new.x,
         multipliers=multipliers,
         penalties=model.limits.next(found.penalties, multipliers),
-        damping=jnp.where(stop.confirms, stopping.confirming_damping(problem.eps), damping),
+        damping=jnp.where(stop.confirms, stopping.confirming_damping(problem), damping),
         last_step=moved,
         bends=_bends(model, new) if problem.blocks.constrained else memory.bends,
         sizes=_sizes(model, found, new),
         first_work=model.first_work,
         escape=jnp.zeros_like(moved),
-        futile_steps=stop.futile_steps,
+        stagnant_steps=stop.stagnant_steps,
         idle_checks=jnp.where(fell, 0, memory.idle_checks),
         unmet=unmet,
         best=best,
     )
     if model.is_chained:
         memory = _without_drag(model, found, memory)
-    resolution = Resolution(model.scales, model.noise)
-    ending = phase, status, model.escaping & ~found.accepted
-    return State(state.origin, new, memory, resolution, *ending, state.steps + 1, history)
+    return state._replace(
+        point=new,
+        memory=memory,
+        resolution=Resolution(model.scales, model.noise),
+        phase=phase,
+        status=status,
+        escape_failed=model.escaping & ~found.accepted,
+        steps=state.steps + 1,
+        history=history,
+    )

@@ -9,6 +9,7 @@ from vujax._linalg.arrays import count, largest
 from vujax._solver.acceptance import Search, Step
 from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
+from vujax._solver.problem import Problem
 from vujax._solver.semidefinite import evening
 from vujax._solver.state import Feasible
 from vujax._solver.valley import is_searchable
@@ -16,8 +17,8 @@ from vujax._subproblem.operators import DIAGONAL_UNITS
 
 # Steps that gain nothing still sharpen x while each is at most this share of the last.
 _SHRINKING = 0.9
-# One futile step that does not shrink may be chance. This many in a row are rounding.
-_FUTILE_STEPS = 3
+# One stagnant step that does not shrink may be chance. This many in a row are rounding.
+_STAGNANT_STEPS = 3
 # Past this size x counts as infinite. In float32, its square must not overflow first.
 _FAR = {"float64": 1e30, "float32": 1e15}
 # One long step may end this much further out. Beyond that, short ones have not found a way back.
@@ -27,7 +28,7 @@ _HUGE = {"float64": 1e151, "float32": 1e16}
 
 
 class Stop(NamedTuple):
-    futile_steps: Array
+    stagnant_steps: Array
     rests: Array
     runs: Array
     unbounded: Array
@@ -58,32 +59,32 @@ def _worth(
 def _resting(
     model: Model, found: Search, moved: Array, fall: Array, tol: Array | float
 ) -> tuple[Array, Array]:
-    """The count of futile steps, and whether that or the last move's length says to stop."""
+    """The count of stagnant steps, and whether that or the last move's length says to stop."""
     problem, step, (lengths, work, typical) = model.problem, found.step, model.scales
     is_damped = _is_damped(model, step)
     negligible, gains = _worth(model, step, is_damped, fall, tol)
-    # Where the model itself needs more damping to be solved, such gains would only trickle in.
+    # Such gains would only trickle in where the model needs more damping, or is left unsolved.
     trickles = (found.rejections == 0) & (step.damping > 2 * model.damping) & ~model.escaping
     trickles |= step.gap > step.predicted
-    is_futile = negligible & (~gains | trickles)
+    is_stagnant = negligible & (~gains | trickles)
     # Once only the rounding in B keeps the steps short, the certificate's search goes further.
     is_floored = is_damped & (step.damping <= DIAGONAL_UNITS * problem.eps * work)
-    is_futile |= is_floored & is_searchable(problem, model.derivatives)
+    is_stagnant |= is_floored & is_searchable(problem, model.derivatives)
 
     # A step that heavy damping has made short says nothing of the distance that is left.
-    is_held = found.accepted & is_damped & (step.damping > problem.eps**0.5 * work)
+    is_held = found.accepted & is_damped & (step.damping > problem.precision.half * work)
     is_held &= ~model.is_first  # which is always damped, also at a minimiser
     stuck = largest(moved / lengths) > _SHRINKING * model.last_length
     # A failed certificate knows of a longer one. So it counts only if such a one has been rejected.
     counts = jnp.where(is_held & (model.memory.checks > 0), found.rejections > 0, stuck)
-    futile_steps = jnp.where(is_futile, model.memory.futile_steps + count(counts), 0)
+    stagnant_steps = jnp.where(is_stagnant, model.memory.stagnant_steps + count(counts), 0)
     arrived = jnp.all(jnp.abs(moved) <= tol * typical) & ~gains & ~is_held
-    return futile_steps, arrived | ((futile_steps >= _FUTILE_STEPS) & (counts | ~is_held))
+    return stagnant_steps, arrived | ((stagnant_steps >= _STAGNANT_STEPS) & (counts | ~is_held))
 
 
-def confirming_damping(eps: float) -> float:
+def confirming_damping(problem: Problem) -> float:
     """It leaves a step too short to follow f, but long enough to show above the rounding in x."""
-    return eps**-0.5
+    return 1 / problem.precision.half
 
 
 def _outruns(model: Model, best: Feasible) -> Array:
@@ -93,23 +94,27 @@ def _outruns(model: Model, best: Feasible) -> Array:
     return jnp.any(is_hidden) & ~best.is_feasible & (memory.tries == 0)
 
 
-def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
-    problem, x, step = model.problem, model.point.x, found.step
-    fall = jnp.maximum(best.first_value - best.value, 0)
-    futile_steps, rests = _resting(model, found, moved, fall, tol)
-    if x.dtype == jnp.float64:  # in float32, a further step still sharpens x
+def _is_time_to_certify(model: Model, found: Search, rests: Array) -> Array:
+    """A model that equals f needs no second step, and a penalty that is to be raised needs one."""
+    problem, step = model.problem, found.step
+    if step.d.dtype == jnp.float64:  # in float32, a further step still sharpens x
         is_final = model.is_f & found.accepted & (step.solved | ~model.lands)
         rests |= is_final & (step.damping <= problem.rounding * model.scales.work)
     if problem.blocks.constrained:
-        rests &= ~(found.accepted & model.limits.yielding(found.penalties, step.multipliers)[1])
+        rests &= ~(found.accepted & model.limits.can_be_raised(found.penalties, step.multipliers))
     if model.memory.units is not None:  # steps that have lost a row might never rest by themselves
-        terms = jnp.abs(model.point.y) + model.moves
-        rests |= (model.memory.checks == 0) & jnp.any(
-            evening(problem.blocks, problem.dense, terms) != 1
-        )
+        factors = evening(problem.blocks, problem.dense, jnp.abs(model.point.y) + model.moves)
+        rests |= (model.memory.checks == 0) & jnp.any(factors != 1)
+    return rests | step.blocked
+
+
+def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array | float) -> Stop:
+    problem, x, step = model.problem, model.point.x, found.step
+    fall = jnp.maximum(best.first_value - best.value, 0)
+    stagnant_steps, rests = _resting(model, found, moved, fall, tol)
 
     # x may also run away while f levels off, as 1/x does. Then the steps' gains dwindle.
-    falls = step.predicted > problem.eps**0.5 * (fall + jnp.abs(best.value))
+    falls = step.predicted > problem.precision.half * (fall + jnp.abs(best.value))
     # A loss that is still positive may have its minimum out there, as a rate constant's fit has.
     is_negative = jnp.minimum(best.value, model.value) < 0
     far = jnp.where(falls & ~is_negative, _HUGE[x.dtype.name], _FAR[x.dtype.name])
@@ -123,4 +128,4 @@ def judge(model: Model, found: Search, moved: Array, best: Feasible, tol: Array 
     runs = is_far & ~confirms & (largest(moved) > largest(x) / 4)
     falls_far = is_shown & runs & falls & (best.value < 0)
     unbounded = falls_far | (is_feasible & (step.ratio == jnp.inf))
-    return Stop(futile_steps, rests | step.blocked, runs, unbounded, confirms)
+    return Stop(stagnant_steps, _is_time_to_certify(model, found, rests), runs, unbounded, confirms)

@@ -50,7 +50,7 @@ def _direction(at: Examined, solve: Callable) -> Array:
         # Where f is flat, a slope that gains nothing over a whole length gets no long step.
         return _force(at, *linear(at.scales.lengths * d)) + at.visible * d
 
-    tol, precondition = at.problem.eps**0.5, functools.partial(solve, 0.0)
+    tol, precondition = at.problem.precision.half, functools.partial(solve, 0.0)
     d, definite, _ = conjugate_gradients(product, -at.residual, tol, precondition, _TURNS)
     return d / jnp.maximum(largest(d), definite.astype(d.dtype))
 

@@ -32,11 +32,12 @@ def _flattened(problem: Problem, state: State) -> tuple[Problem, State]:
 
 def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     """Whether f fell below zero while its rounding grew to hide it, as along a null space."""
-    best, eps = state.memory.best, problem.eps
+    best, eps, precision = state.memory.best, problem.eps, problem.precision
     noise = jnp.maximum(state.resolution.noise, eps * found.unbalanced)  # before the step, or after
     depth, first = jnp.abs(found.value), jnp.abs(best.first_value)
     # The first value of a wild start says nothing of what counts as zero further on.
-    zero = jnp.minimum(eps**0.5 * first, best.least_noise / eps**0.5) + UNITS * best.least_noise
+    zero = jnp.minimum(precision.half * first, best.least_noise / precision.half)
+    zero += UNITS * best.least_noise
     # Only rounding can have lifted f above its first value.
     has_fallen = (found.value < -zero) | (found.value > first + zero)
     # Along a null space, the slope that is left accounts for all of f. Far below where it began, a
@@ -44,7 +45,8 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     sloping = jnp.where(eps * depth > zero, UNITS, 2) * found.unbalanced
     is_hidden = depth < jnp.maximum(UNITS * found.worthwhile, sloping)
     # Terms may also be huge because of a variable on which f does not depend.
-    is_level = (found.unbalanced + found.fall < eps**0.25 * depth) & (UNITS * noise < depth)
+    is_level = found.unbalanced + found.fall < precision.quarter * depth
+    is_level &= UNITS * noise < depth
     return has_fallen & (noise > UNITS * best.least_noise) & is_hidden & ~is_level
 
 

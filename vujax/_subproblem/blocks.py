@@ -29,6 +29,7 @@ class Blocks:
         self.shapes, self.x_shapes = [y.shape for y in at.ys], x_shapes
         self.size = sum(map(math.prod, self.shapes))
         self.constrained = any(h.is_indicator for h in self.outers)
+        # It stands for infinity: above any number that can be squared, yet far from overflow.
         self.huge = float(jnp.finfo(self.dtype).max) ** 0.6
 
     def join(self, ys: Leaves) -> Array:

@@ -17,6 +17,7 @@ from vujax._linalg.arrays import add, all_finite, dot, epsilon, join, largest
 from vujax._subproblem.cones import Cone, Pair
 from vujax._subproblem.conic_form import Conic
 from vujax._subproblem.newton import DAMPING_GROWTH, Subproblem
+from vujax._subproblem.precision import Precision
 
 _MAX_TURNS = 60  # three times what is usual
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step takes
@@ -70,12 +71,12 @@ class Interior:
         self.problem, self.conic, self.damping, self.guesses = problem, conic, damping, guesses
         self.values, self.spread = linearized(conic.pieces, problem.y)
         self.sizes = [jnp.abs(a) for a in self.spread(problem.row_norms)]
-        self.eps = epsilon(damping.dtype)
+        self.precision = Precision(epsilon(damping.dtype))
         # An equation would be infinitely stiff, and round all else out of Newton's matrix. So it
         # gives way as its multiplier changes, which the next turn mends: a proximal method.
         # So does a bound, since a variable that two of them fix would leave the path no interior.
         stiffest = jnp.maximum(
-            guesses.greatest_force / self.eps**0.5, conic.holds * problem.row_norms
+            guesses.greatest_force / self.precision.half, conic.holds * problem.row_norms
         )
         softness = jnp.where(conic.holds > 0, problem.row_norms / jnp.sqrt(stiffest), 0)
         self.gives = [a**2 for a in self.spread(softness)]
@@ -114,7 +115,7 @@ class Interior:
         pairs, least = zip(values, self.sizes, strict=True), self.guesses.length
         ways = join([(a.max(0, keepdims=True) - a) / size for a, size in pairs])
         # A bound so far off that half the digits would be lost stands for infinity.
-        counts = (ways > 0) & (ways < least / self.eps**0.5)
+        counts = (ways > 0) & (ways < least / self.precision.half)
         return jnp.fmax(jnp.exp(jnp.mean(jnp.log(ways), where=counts)), least)
 
     def _gather(self, weights: Leaves) -> Array:
@@ -166,7 +167,7 @@ class Interior:
 
     def _turn(self, path: Path) -> Path:
         step, concavity = self._step(path), self.problem.concavity
-        damping = jnp.maximum(DAMPING_GROWTH * path.damping, self.eps**0.5 * concavity)
+        damping = jnp.maximum(DAMPING_GROWTH * path.damping, self.precision.half * concavity)
         damped = path._replace(
             residual=path.residual + (damping - path.damping) * path.d,
             imbalance=jnp.ones_like(damping),
@@ -177,7 +178,8 @@ class Interior:
         return select(curves_down, damped, self._taken(path, step))
 
     def _taken(self, path: Path, step: Step) -> Path:
-        problem, eps, (change, steps, length, _) = self.problem, self.eps, step
+        problem, precision, (change, steps, length, _) = self.problem, self.precision, step
+        eps = precision.eps
         d = path.d + length * change
         multipliers = path.multipliers + length * self._gather([step.weights for step in steps])
         image, residual = problem.operators.push(d), self._residual(d, multipliers, path.damping)
@@ -195,19 +197,28 @@ class Interior:
         stake = pulls @ jnp.abs(image) + jnp.abs(problem.gradient @ d)
         rounding = pulls @ (problem.y_noise + eps * jnp.abs(problem.y))
         left = add(gap, *(cone.unsettled() for cone in self._cones(pairs)))
-        arrived = (left <= max(eps, _ENOUGH) * stake + rounding) & (imbalance <= eps**0.5)
+        arrived = (left <= max(eps, _ENOUGH) * stake + rounding) & (imbalance <= precision.half)
         # While the turns gain digits fast, a few more reach the kinks to rounding.
         share = jnp.where(gap < _FAST * path.gap, eps, max(eps, _ENOUGH))
         sharp = gap <= share * stake + _WELL_BELOW * rounding
         finished = (arrived & sharp) | (gap <= eps * left)
-        progress = imbalance, gap, arrived, finished, path.turns + 1
-        new = Path(d, multipliers, pairs, residual, *progress, path.damping)
+        new = path._replace(
+            d=d,
+            multipliers=multipliers,
+            pairs=pairs,
+            residual=residual,
+            imbalance=imbalance,
+            gap=gap,
+            arrived=arrived,
+            finished=finished,
+            turns=path.turns + 1,
+        )
 
         # But where the multipliers are not unique, such turns may magnify the rounding in them.
         balanced = jnp.maximum(
-            largest(path.residual), eps**0.7 * largest(problem.row_norms * pulls)
+            largest(path.residual), precision.balanced_forces * largest(problem.row_norms * pulls)
         )
-        sound = all_finite((left, stake, rounding)) & (length > eps**0.5)
+        sound = all_finite((left, stake, rounding)) & (length > precision.half)
         if eps < _ENOUGH:  # in float32 there are none
             sound &= ~path.arrived | (arrived & (largest(residual) <= 2 * balanced))
         return select(sound, new, path._replace(finished=jnp.bool(True)))

@@ -13,6 +13,8 @@ from vujax._linalg.arrays import epsilon
 
 _MAX_STEPS = 60
 _SLACK = 0.25  # the share of the first slope that may be left
+_WHOLE_SLACK = 1e-6  # a whole step that ends on the minimum passes it by less, from rounding
+_GUESSES = 8  # after so many, every other step bisects, which bounds their number
 
 
 class Sample(NamedTuple):
@@ -43,14 +45,14 @@ def line_search(
         short = at.slope < 0
         # Past the minimum, the function itself must still have fallen.
         gained = jnp.minimum(-origin.slope, -low.length * low.slope / (length - low.length))
-        slack = jnp.where(length == 1, -1e-6 * origin.slope, 0) + noise
+        slack = jnp.where(length == 1, -_WHOLE_SLACK * origin.slope, 0) + noise
         slack += _SLACK * jnp.where(short, -origin.slope, gained)
         low, high = select(short, (at, high), (low, at))
 
         following = (low.length + high.length) / 2
         for guess in corner(low, high), length - at.slope / rates.slope:
             inside = (low.length < guess) & (guess < high.length)
-            following = jnp.where(inside & ((turn < 8) | (turn % 2 == 0)), guess, following)
+            following = jnp.where(inside & ((turn < _GUESSES) | (turn % 2 == 0)), guess, following)
         closed = high.length - low.length <= 4 * epsilon(length.dtype) * high.length
         return closed | ~(jnp.abs(at.slope) > slack), turn + 1, at, following, low, high
 

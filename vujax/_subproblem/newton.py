@@ -27,6 +27,8 @@ DAMPING_GROWTH = 5  # after a factorisation has met negative curvature
 _CG_TOL = 1e-2  # an inexact Newton step gains two digits
 # The bound on rounding is a few units in the last place, and this share of it is under one.
 _WELL_BELOW = 1 / 16
+# A prox that strays from its tangent by less than this share of its change has met no kink.
+_LINEAR = 1e-6
 
 # Given one prox step an entry, the gradient s of H's Moreau envelope, and H's conjugate at s.
 # The conjugate only speeds up the line search.
@@ -142,7 +144,7 @@ def solve(
         # Where the prox was linear along the step, Newton's prediction is the better multiplier:
         # it cancels the rounding that the division by a small prox step has magnified.
         surprise = energy(after - before - change)
-        linear = (length == 1) & (surprise <= 1e-12 * energy(change) + 16 * energy(noise))
+        linear = (length == 1) & (surprise <= _LINEAR**2 * energy(change) + 16 * energy(noise))
         after = jnp.where(linear, before + change, after)
         new, shift = it._replace(d=it.d + length * step, multipliers=after), after - it.multipliers
         reached = problem.y + (moved + length * image)

@@ -12,6 +12,7 @@ from vujax._jax.control import while_loop
 from vujax._linalg.arrays import FEW, column_norms, divide, epsilon, probe, reach, row_sums
 from vujax._linalg.least_curvature import least_curvature
 from vujax._linalg.positive_definite import Solved, conjugate_gradients, factorize
+from vujax._subproblem.precision import Precision
 
 Linear: TypeAlias = Callable[[Array], Array]
 # Of a right side and a tolerance. With none, the solve is a test for negative curvature.
@@ -189,7 +190,7 @@ class MatrixFree(NamedTuple):
 
     def most_negative(self, slope: Linear) -> tuple[Array, Array]:
         (anywhere,) = probe([self.curvatures()])
-        margin = epsilon(anywhere.dtype) ** 0.5 * jnp.mean(self.bending)
+        margin = Precision(epsilon(anywhere.dtype)).half * jnp.mean(self.bending)
         solver = functools.partial(self.factorize, slope)
         return least_curvature(self._product(slope, 0.0), solver, anywhere, margin)
 

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.linearization import Linearization
-from vujax._linalg.arrays import divide, epsilon, join, largest, split
+from vujax._linalg.arrays import divide, epsilon, join, largest, rounding, split
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve, usual_turns
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
+from vujax._subproblem.precision import Precision
 
 _PATIENCE = 10  # times the turns of a solver's step, since no later step makes up for this one
+_SLACK = 0.01  # and for the same reason, a tenth of such a step's
+_OVER_DAMPING = 10  # the kinks start this much stiffer, so that the first turn gains a digit
 
 
 class Jacobian(NamedTuple):
@@ -53,8 +56,13 @@ def proximal_multipliers(
         mismatch = divide(largest(beyond_rounding / norms), size)
         return Accuracy(mismatch, 0 * mismatch, mismatch <= 2 * eps)
 
-    problem = Subproblem(gradient, y, jacobian.operators, dual, norms, 0.0, eps**-0.8 / step, 0.01)
-    first = Iterate.start(0 * gradient, start, 10 / step, 1 / step)
+    # With no B whose digits are to be kept, only the rounding of the damping limits the stiffness.
+    stiffest = 1 / rounding(y.dtype) / step
+    problem = Subproblem(
+        gradient, y, jacobian.operators, dual, norms, y_noise=0.0, stiffest=stiffest, slack=_SLACK
+    )
+    first = Iterate.start(0 * gradient, start, _OVER_DAMPING / step, 1 / step)
     found = solve(problem, first, accuracy, _PATIENCE * usual_turns(len(gradient)))
     # Rows of very different sizes slow the method down, and make the gap look too good.
-    return found.multipliers, found.accuracy.gap <= jnp.where(found.finished, eps**0.5, eps)
+    allowed = jnp.where(found.finished, Precision(eps).half, eps)
+    return found.multipliers, found.accuracy.gap <= allowed

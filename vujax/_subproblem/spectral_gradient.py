@@ -21,6 +21,7 @@ from vujax._jax.varying import linearized
 from vujax._linalg.arrays import all_finite, count, epsilon, largest, probe, rounding
 from vujax._subproblem.newton import Iterate, Subproblem
 from vujax._subproblem.operators import Linear
+from vujax._subproblem.precision import Precision
 
 Share: TypeAlias = Callable[[Array], Array]
 
@@ -31,6 +32,8 @@ _WORKING_SHARE = 1 / 16
 _MAX_SETS = 16  # so many could have taken in every variable
 # While entries outside a set want to move, its own need only want this much less.
 _ROUGH = 1 / 16
+# A step of 2 over the curvature would gain nothing, and rounding must not pass one.
+_LONGEST = 1.9
 
 
 class _Position(NamedTuple):
@@ -75,7 +78,7 @@ class _Steps:
             image = curve(residual) + self.damping * residual
             curvature = residual @ image / (residual @ residual)
             new = _Position(at.d - length * residual, at.gradient - length * image, multipliers)
-            descends = ~(length * curvature > 1.9)
+            descends = ~(length * curvature > _LONGEST)
             converged = descends & (largest(residual) <= self.allowed(state, new.d) + leeway)
             steps_left = jnp.where(curvature > 0, state.steps_left - 1, 0)
             return _Descent(select(descends, new, at), 1 / curvature, converged, steps_left)
@@ -85,7 +88,7 @@ class _Steps:
     def free(self, at: _Position) -> Array:
         """Which entries lie off their kinks. On one, half a multiplier pushes inside its range."""
         problem = self.problem
-        steps = epsilon(at.d.dtype) ** 0.5 * self.first.length * self.units**2
+        steps = Precision(epsilon(at.d.dtype)).half * self.first.length * self.units**2
         shifted = problem.y + problem.operators.push(at.d) + steps * at.multipliers / 2
         (anywhere,) = probe([shifted], signed=False)
         held = steps * linearized(lambda w: problem.dual(w, steps)[0], shifted)[1](anywhere)
