@@ -125,26 +125,25 @@ def _even_power(node: Node) -> Node | None:
     return apply(lambda a: a ** int(exponent // 2), square)
 
 
+def _whole_power(y: Node, exponent: float) -> Node | None:
+    """A power of a magnitude, a ReLU or a norm as one `power`. It takes in the first two."""
+    others = [a for a in y.inputs if a.number != 0]
+    if y.op not in ("abs", "norm") and (y.op != "max" or len(others) != 1):
+        return None
+    base = jnp.abs if y.op == "abs" else jax.nn.relu
+    operand, params = y if y.op == "norm" else others[0], {"is_even": y.op == "abs"}
+    return operation("power", lambda a: base(a) ** exponent, operand, exponent=exponent, **params)
+
+
 def _sloped_power(node: Node) -> Node:
-    """Above 2 it is smooth. Between 1 and 2 it is a `power`, which takes in an `abs` or a ReLU."""
-    exponent, y, is_even = algebra.power(node), node.inputs[0], False
+    """A fractional power above 1 is no kink. Below 2, one of a kink is kept whole."""
+    exponent, y = algebra.power(node), node.inputs[0]
     if exponent is None or exponent < 1 or not exponent % 1:
         return node
-    if exponent > 2:
-        equal = operation("smooth_call", lambda a: a**exponent, y, exponent=exponent)
-        equal.bounds = node.bounds
-        return equal
-    base: Callable[[Array], Array] = jnp.asarray
-    if (inner := y.bare).op == "abs":
-        base, y, is_even = jnp.abs, inner.inputs[0], True
-    elif inner.op == "max" and any(a.number == 0 for a in inner.inputs):
-        (y,) = (a for a in inner.inputs if a.number != 0)
-        base = jax.nn.relu
-    equal = operation(
-        "power", lambda a: base(a) ** exponent, y, exponent=exponent, is_even=is_even, base=base
-    )
+    equal = _whole_power(y.bare, exponent) if exponent < 2 else None
+    equal = equal or operation("smooth_call", lambda a: a**exponent, y, exponent=exponent)
     equal.bounds = node.bounds
-    return equal
+    return _shaped(equal, node)
 
 
 def _weighted_square(node: Node) -> Node | None:
