@@ -154,7 +154,7 @@ def powers(x, a, costs, degree, constant):
 def test_a_wild_start_hides_no_fall_along_a_null_space(dtype, degree, far):
     """With costs in the row space there is a minimum, and the constant moves it to zero."""
     f, rng = vu.smooth(powers), np.random.default_rng(0)
-    for _ in range(40):
+    for _ in range(400):
         x0, a, slopes = rng.normal(size=6), rng.normal(size=(2, 6)), rng.normal(size=2)
         s = vu.minimize(f, *map(dtype, (far * x0, a, rng.normal(size=6))), degree, dtype(0))
         assert s.status != vu.Status.OK

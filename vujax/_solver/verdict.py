@@ -38,8 +38,9 @@ def _has_sunk(problem: Problem, state: State, found: Certificate) -> Array:
     # The first value of a wild start says nothing of what counts as zero further on.
     zero = jnp.minimum(precision.half * first, best.least_noise / precision.half)
     zero += UNITS * best.least_noise
-    # Only rounding can have lifted f above its first value.
-    has_fallen = (found.value < -zero) | (found.value > first + zero)
+    # Only rounding can have lifted f above an earlier feasible value. The least noise bounds one.
+    earlier = first if problem.blocks.constrained else jnp.minimum(first, best.least_noise / eps)
+    has_fallen = (found.value < -zero) | (found.value > earlier + zero)
     # Along a null space, the slope that is left accounts for all of f. Far below where it began, a
     # bend has become a kink, and its curvature excuses any slope.
     sloping = jnp.where(eps * depth > zero, UNITS, 2) * found.unbalanced
