@@ -13,7 +13,7 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import divide, norm
+from vujax._linalg.arrays import divide, largest, norm
 from vujax._solver import backtracking, chains, escape
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
@@ -134,6 +134,14 @@ def _is_leap(model: Model, s: Search, found: Iterate, trial: Trial, damping: Arr
     return outgrown
 
 
+def _is_blind(model: Model, trial: Trial) -> Array:
+    """A long step from far outside the constraints, of whose gain f shows nothing."""
+    if not model.problem.blocks.constrained:
+        return jnp.bool(False)
+    is_outside = model.problem.precision.half * trial.penalty > model.noise
+    return is_outside & (largest(trial.d) > 1) & (trial.actual <= _ENOUGH * trial.predicted)
+
+
 def _corrected(step: Step, correction: Step) -> Step:
     point, multipliers, ratio = correction.point, correction.multipliers, correction.ratio
     better = step._replace(point=point, multipliers=multipliers, ratio=ratio)
@@ -159,6 +167,7 @@ def _attempt(model: Model, multipliers: Array, s: Search) -> Search:
     steer, blocked = _steering(model, s, found, trial)
 
     is_void = _is_leap(model, s, found, trial, damping) | backtracking.is_too_near(s.shares, trial)
+    is_void |= (is_blind := _is_blind(model, trial))
     fresh = Step(
         damping=damping,
         predicted=trial.predicted,
@@ -184,7 +193,7 @@ def _attempt(model: Model, multipliers: Array, s: Search) -> Search:
     shares = jnp.where(escaping, 0, backtracking.cut(s.shares, trial))
     rejections = s.rejections + rejected.astype(jnp.int32)
     other_side = escape.is_other_side(model, rejections)
-    exhausted = rejected & ~other_side & _is_hidden(model, s, trial)
+    exhausted = rejected & ~other_side & ~is_blind & _is_hidden(model, s, trial)
     reweigh = rejected & ~exhausted & ~escaping & bool(model.problem.taps)
     damping = jnp.where(rejected & ~escaping, _more_damping(model, step, trial, damping), damping)
     start = model.start(

@@ -9,6 +9,7 @@ from vujax._solver import merit
 from vujax._solver.curvature import UNITS, Springs
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
+from vujax._subproblem.newton import above_underflow
 from vujax._subproblem.operators import Operators
 
 # No fall below this share of the terms of f is worth having.
@@ -56,7 +57,8 @@ class Examined:
         self.scales = Scales.of(problem, point, given, raw.operators, sizes)
         lengths, work, typical = self.scales
         self.gradient, self.operators = gradient, operators = raw.scaled(lengths)
-        self.sizes, self.row_norms = operators.absolute(), blocks.row_norms(operators, given)
+        self.sizes = operators.absolute()
+        self.row_norms = above_underflow(blocks.row_norms(operators, given), work)
         self.noise = problem.noise(point, typical)
         self.near = tolerances(problem, point, raw.operators, typical, self.noise, tol)
 

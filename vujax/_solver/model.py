@@ -25,7 +25,7 @@ from vujax._solver.scaling import (
 )
 from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
-from vujax._subproblem.newton import Iterate
+from vujax._subproblem.newton import Iterate, above_underflow
 from vujax._subproblem.operators import Dense, Linear, MatrixFree, Operators
 from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import has_working_sets
@@ -71,7 +71,7 @@ class Model:
         self.escaping = jnp.any(memory.escape != 0)
         self.scales = scales._replace(lengths=self._lengths(scales, extent))
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
-        self.row_norms = blocks.row_norms(self.operators, multipliers)
+        self.row_norms = above_underflow(blocks.row_norms(self.operators, multipliers), scales.work)
 
         self._set_penalties()
         self.kinked = merit.kinked(blocks, y, self.penalties)
@@ -160,7 +160,7 @@ class Model:
         most = jnp.where(blocks.is_on_x, _FAVOUR * most, most)  # they hold against all others
         self.limits = merit.Penalties(blocks, least, most, isinstance(self.operators, Sparse))
         known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
-        self.penalties = jnp.where(known, jnp.maximum(memory.penalties, least), ample)
+        self.penalties = jnp.where(known, jnp.clip(memory.penalties, least, most), ample)
 
     def _set_damping(self) -> None:
         memory, eps, (lengths, work, _) = self.memory, self.problem.eps, self.scales

@@ -72,6 +72,15 @@ class Iterate(NamedTuple):
         )
 
 
+def above_underflow(row_norms: Array, curvature: Array) -> Array:
+    """Row norms whose prox steps stay normal numbers, at any stiffness that `curvature` allows.
+
+    A saturated row, such as a Gaussian's far from its centre, may have less.
+    """
+    limits = jnp.finfo(row_norms.dtype)
+    return jnp.maximum(row_norms, float(limits.tiny / limits.eps) ** 0.5 * jnp.sqrt(curvature))
+
+
 def usual_turns(variables: int) -> int:
     """Enough to stiffen all the way, and for each variable to meet and leave a kink."""
     return 50 + 2 * min(variables, 100)

@@ -9,7 +9,15 @@ from jax import Array
 from vujax._function.linearization import Linearization
 from vujax._linalg.arrays import divide, epsilon, join, largest, rounding, split
 from vujax._subproblem.blocks import Blocks
-from vujax._subproblem.newton import Accuracy, Dual, Iterate, Subproblem, solve, usual_turns
+from vujax._subproblem.newton import (
+    Accuracy,
+    Dual,
+    Iterate,
+    Subproblem,
+    above_underflow,
+    solve,
+    usual_turns,
+)
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
 from vujax._subproblem.precision import Precision
 
@@ -48,7 +56,7 @@ def proximal_multipliers(
     jacobian: Jacobian, dual: Dual, gradient: Array, y: Array, step: Array, start: Array
 ) -> tuple[Array, Array]:
     """Return the s in ∂H(y + Jd) with d = −step (g + Jᵀs), and whether it was found."""
-    eps, norms = epsilon(y.dtype), jacobian.row_norms
+    eps, norms = epsilon(y.dtype), above_underflow(jacobian.row_norms, 1 / step)
 
     def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
         size = largest([it.d, step * gradient, step * norms * start])
