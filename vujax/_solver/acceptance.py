@@ -135,11 +135,17 @@ def _is_leap(model: Model, s: Search, found: Iterate, trial: Trial, damping: Arr
 
 
 def _is_blind(model: Model, trial: Trial) -> Array:
-    """A long step from far outside the constraints, of whose gain f shows nothing."""
-    if not model.problem.blocks.constrained:
+    """A long step to mend a violation, along which the tangents have lost all meaning.
+
+    From where a constraint is all but level, it may land on another plateau, or far up a power.
+    The merit function objects to neither.
+    """
+    if not model.is_curved:
         return jnp.bool(False)
     is_outside = model.problem.precision.half * trial.penalty > model.noise
-    return is_outside & (largest(trial.d) > 1) & (trial.actual <= _ENOUGH * trial.predicted)
+    is_unseen = trial.actual <= _ENOUGH * trial.predicted
+    overshoots = (_ENOUGH * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
+    return is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots)
 
 
 def _corrected(step: Step, correction: Step) -> Step:

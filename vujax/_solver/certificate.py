@@ -5,7 +5,7 @@ downward. Both tests are made in the units of `Scales`, so they have none of the
 model is singular to rounding or beside a pole, f itself must show no fall either.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -58,17 +58,32 @@ class Certificate(NamedTuple):
     @classmethod
     def blank(cls, problem: Problem, x: Array, multipliers: Array) -> "Certificate":
         y, zero, no, none = multipliers, jnp.zeros((), x.dtype), jnp.bool(False), jnp.int32(0)
-        flags = "feasible stationary swamped dropped least_violation saddle strict"
-        numbers = "value fall worthwhile unbalanced stationarity violation"
-        fields: dict[str, Any] = {
-            **dict.fromkeys(flags.split(), no),
-            **dict.fromkeys(numbers.split(), zero),
-            **dict.fromkeys(["failure", "dim_v"], none),
-            **dict.fromkeys(["x", "downhill", "lower"], x),
-            **dict.fromkeys(["multipliers", "distances", "steps", "tolerances"], y),
-        }
-        terms = y if any_semidefinite(problem.blocks) else y[:0]
-        return cls(**fields, terms=terms, frozen=problem.frozen)
+        return cls(
+            x=x,
+            multipliers=y,
+            value=zero,
+            failure=none,
+            feasible=no,
+            fall=zero,
+            worthwhile=zero,
+            unbalanced=zero,
+            stationary=no,
+            swamped=no,
+            dropped=no,
+            least_violation=no,
+            saddle=no,
+            downhill=x,
+            lower=x,
+            strict=no,
+            stationarity=zero,
+            violation=zero,
+            distances=y,
+            dim_v=none,
+            steps=y,
+            tolerances=y,
+            terms=y if any_semidefinite(problem.blocks) else y[:0],
+            frozen=problem.frozen,
+        )
 
 
 def _newton(
@@ -158,7 +173,8 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     distances = blocks.map(blocks.magnitude, outside)
     fall = _fall(at, negative.curvature, hardening)
     vanished = _has_vanished(at)
-    stationary = (fall <= at.worthwhile) | vanished
+    swamped, is_vast = at.swamping(fall)
+    stationary = ((fall <= at.worthwhile) & ~is_vast) | vanished
     lower = valley.lower_point(at, feasible & ~strict & ~vanished)
     lower = jnp.where(stationary & ~vanished & jnp.all(lower == x), poles.lower_point(at), lower)
     # An escape must be long enough to mend the violation, and to show above rounding.
@@ -184,7 +200,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         unbalanced=jnp.abs(at.residual) @ jnp.abs(x / at.scales.lengths),
         worthwhile=at.worthwhile,
         stationary=stationary & jnp.all(lower == x),
-        swamped=at.is_swamped(fall) if blocks.constrained else jnp.bool(False),
+        swamped=swamped,
         dropped=jnp.any(at.dropped & blocks.is_constraint),
         least_violation=~feasible
         & (blocks.constrained and _has_least_violation(at, multipliers, outside)),

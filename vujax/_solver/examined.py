@@ -133,14 +133,19 @@ class Examined:
         share, sampled = share + 2 * self.noise.smooth, pulls @ self.noise.y
         return share + 2 * jnp.maximum(sampled, self.blur), share + 2 * sampled + changes
 
-    def is_swamped(self, fall: Array) -> Array:
+    def swamping(self, fall: Array) -> tuple[Array, Array]:
         """Whether the constraints' forces cancel, and excuse a fall that counts in the objective.
 
-        It cannot be judged by `work`, which grows with their curvature.
+        Then whether that fall is so far beyond all of the objective that nothing may excuse it.
+        Neither can be judged by `work`, which grows with the constraints' curvature.
         """
-        on_constraints = jnp.where(self.problem.blocks.is_constraint, self.pulls, 0)
+        problem = self.problem
+        if not problem.blocks.constrained:
+            return jnp.bool(False), jnp.bool(False)
+        on_constraints = jnp.where(problem.blocks.is_constraint, self.pulls, 0)
         own = jnp.abs(self.gradient) + self.sizes.pull(self.pulls - on_constraints)
-        cancel = largest(self.row_norms * on_constraints) > UNITS * norm(own)
+        cancel = self.feasible & (largest(self.row_norms * on_constraints) > UNITS * norm(own))
         terms = jnp.abs(self.value) + own @ (1 + jnp.abs(self.point.x) / self.scales.lengths)
         counts = (fall > jnp.maximum(_WORTHWHILE, self.tol) * terms) & (fall <= self.worthwhile)
-        return self.feasible & cancel & (counts | (UNITS * self.worthwhile > terms))
+        is_vast = jnp.any(own > 0) & (problem.precision.half * fall > terms)
+        return cancel & (counts | (UNITS * self.worthwhile > terms)), cancel & is_vast

@@ -52,7 +52,8 @@ class Model:
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
         concavity: The size of a B that may be indefinite, and is not dense; else zero.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
-        is_chained: Whether it has forms and curved constraints, and so takes the steps of `chains`.
+        is_curved: Whether the Φ of a constraint may bend.
+        is_chained: Whether it is curved and has forms, and so takes the steps of `chains`.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
         lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
@@ -67,7 +68,8 @@ class Model:
         scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
         is_matrix_free = isinstance(raw.operators, MatrixFree)
         self.forms = [] if is_matrix_free else many_kinks(blocks, len(x))
-        self.is_chained = bool(self.forms) and problem.has_curved_constraints(x)
+        self.is_curved = problem.has_curved_constraints(x)
+        self.is_chained = bool(self.forms) and self.is_curved
         self.escaping = jnp.any(memory.escape != 0)
         self.scales = scales._replace(lengths=self._lengths(scales, extent))
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
@@ -160,7 +162,11 @@ class Model:
         most = jnp.where(blocks.is_on_x, _FAVOUR * most, most)  # they hold against all others
         self.limits = merit.Penalties(blocks, least, most, isinstance(self.operators, Sparse))
         known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
-        self.penalties = jnp.where(known, jnp.clip(memory.penalties, least, most), ample)
+        # A constraint that bears no force may have been all but level when it got its penalty.
+        kept = jnp.where(
+            memory.multipliers == 0, jnp.fmin(memory.penalties, most), memory.penalties
+        )
+        self.penalties = jnp.where(known, jnp.maximum(kept, least), ample)
 
     def _set_damping(self) -> None:
         memory, eps, (lengths, work, _) = self.memory, self.problem.eps, self.scales

@@ -199,6 +199,10 @@ class Problem:
         gradient = pull(1, multipliers)
         return point, gradient, all_finite((point, gradient))
 
+    def pull(self, x: Array, weights: Array) -> Array:
+        """Jᵀ weights."""
+        return self._pullback(x)[1](0, weights)
+
     def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], Array]:
         """Φ(x) with the Lagrangian's gradient, and the smooth term's gradient."""
         point, pull = self._pullback(x)

@@ -4,7 +4,6 @@ The objective may have led into a minimum of the violation, or so far out that r
 Each further try leaves it out, and has a start of its own. The first feasible point brings it back.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -60,14 +59,6 @@ def _beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array
     return jnp.where(problem.visit(new, multipliers)[2], new, x)
 
 
-def _is_curved(problem: Problem, a: Array, b: Array) -> Array:
-    """Whether a constraint's Φ bends between these points. Otherwise the violation is convex."""
-    ys = jax.lax.map(lambda x: problem.evaluate(x).y, jnp.stack([a, (a + b) / 2, b]))
-    bends = jnp.abs(ys[0] - 2 * ys[1] + ys[2])
-    is_straight = bends <= problem.precision.half * jnp.abs(ys).sum(0)
-    return jnp.any(problem.blocks.is_constraint & ~is_straight)
-
-
 def _next_try(
     problem: Problem, max_steps: int, state: State, found: Certificate, trapped: Array
 ) -> Memory:
@@ -81,7 +72,7 @@ def _next_try(
     )
     x = jnp.where(tries == 0, origin, _beside(problem, x, kept, way))
     # The first step is always early, so that stepping by hand gets all the tries.
-    is_cheap = trapped & _is_curved(problem, found.x, x) & (state.steps - 1 < _AMPLE * max_steps)
+    is_cheap = trapped & problem.has_curved_constraints(x) & (state.steps - 1 < _AMPLE * max_steps)
     return Memory.blank(problem)._replace(
         x=x,
         multipliers=kept,

@@ -30,6 +30,7 @@ class Trial(NamedTuple):
     predicted: Array
     actual: Array
     penalty: Array  # at x
+    overshoot: Array  # the penalty on how far the rows that x violates have left their tangents
     violations: Array  # in natural units: at x, and as the model predicts it
     narrow: Array  # whether it has left the floor of a narrow valley
     correctable: Array  # an escape is so only if the kinks' curvature has spoilt it
@@ -48,15 +49,45 @@ class Attempt(NamedTuple):
     shares: Array  # of the model's move, for each variable
 
 
+def _within_sets(model: Model, x: Array, shares: Array) -> Array:
+    """What cancellation leaves of an entry is zero, or it would land a hair from a pole."""
+    problem, old = model.problem, model.point.x
+    if not problem.sets:
+        return x
+    x = problem.into_sets(jnp.where(jnp.abs(x) <= problem.rounding * jnp.abs(old), 0, x))
+    # A projection may still round a small entry to zero.
+    return jnp.where((shares < 1) & (x == 0), (1 - shares) * old, x)
+
+
+def _kept_slope(model: Model, new: Point, rows: Array) -> Array:
+    """The share of their slope that these violated rows have left at the new point, at most 1."""
+    problem, norms = model.problem, model.row_norms
+    weights = jnp.where(rows, merit.outside(problem.blocks, new.y), 0)
+    weights = divide(weights / norms, largest(weights / norms)) / norms
+    before = norm(model.operators.pull(weights))
+    after = norm(model.scales.lengths * problem.pull(new.x, weights))
+    # Normals that cancel show nothing.
+    return jnp.where((after < before) & (before > problem.precision.half), after / before, 1)
+
+
+def _strays(model: Model, new: Point, distances: Array) -> Array:
+    """How many lengths further from a constraint the trial ends than x or the model does."""
+    began, meant, reached = distances
+    if model.is_curved:  # where a row levels off, a small violation is a long way
+        grown = reached > began
+        growth = (reached - began) / _kept_slope(model, new, grown)
+        reached = jnp.where(grown, began + growth, reached)
+    excess = jnp.maximum(reached - jnp.maximum(began, meant) - 4 * model.rounding.y, 0)
+    return largest(excess / model.row_norms)
+
+
 def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     """The trial at `centre.d + found.d`."""
     centre, penalties, damping, promised, correcting, shares = attempt
     problem, point, lengths = model.problem, model.point, model.scales.lengths
     found, escaping = found._replace(d=shares * found.d), model.escaping
     d = centre.d + found.d
-    x = problem.into_sets(point.x + lengths * d)
-    if problem.sets:  # a projection may still round a small entry to zero
-        x = jnp.where((shares < 1) & (x == 0), (1 - shares) * point.x, x)
+    x = _within_sets(model, point.x + lengths * d, shares)
     new, slope, usable = problem.visit(x, found.multipliers)
 
     ys = jnp.stack([point.y, centre.y + model.operators.push(found.d), new.y])
@@ -69,9 +100,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     actual = (point.smooth - new.smooth) + (before - after)
     if problem.blocks.constrained:
         # Far from the constraints, the merit function may fall without bound.
-        began, meant, reached = terms.distances
-        excess = jnp.maximum(reached - jnp.maximum(began, meant) - 4 * model.rounding.y, 0)
-        strays = largest(excess / model.row_norms) / norm(d)
+        strays = jnp.minimum(_strays(model, new, terms.distances) / norm(d), 1 / problem.eps)
         actual = jnp.where(strays > _FUNNEL, jnp.minimum(actual, -strays * predicted), actual)
 
     # Off curved kinks, a correction keeps the model's gradient and takes Φ's true value. Off a
@@ -93,6 +122,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
         predicted=predicted,
         actual=actual,
         penalty=terms.penalty[0],
+        overshoot=jnp.where(terms.distances[0] > 0, penalties, 0) @ jnp.abs(ys[2] - ys[1]),
         violations=terms.distances[:2] @ (1 / model.row_norms),
         narrow=in_valley & (missed * (d @ d) > _NARROW * (predicted + model.noise)),
         correctable=~(elsewhere & escaping),
