@@ -30,7 +30,10 @@ def test_the_prox_balances_the_slope(exponent):
 
 
 def in_a_loop(r):
-    return jax.lax.scan(lambda total, a: (total + abs(a) ** 1.25, None), 0 * r[0], r)[0]
+    def add(total, row):
+        return total + jnp.sum(abs(row) ** 1.25), None
+
+    return jax.lax.scan(add, 0 * r[0], r.reshape(5, 4))[0]
 
 
 LOSSES = {

@@ -100,6 +100,8 @@ class Kink(Module):
 
     def summed(self, weights: Array | None = None) -> Outer:
         """Σ weights · h over the members."""
+        if self.outer.is_entrywise:  # its own weights are ones, which a scan has stacked
+            return self.outer.replace(weights=1.0 if weights is None else weights)
         if self.members:
             return Mapped(self.outer, self.member_axes, weights)
         return self.outer if weights is None else self.outer.weighted(weights)
@@ -139,9 +141,6 @@ class Magnitudes(Kink):
         fixed = stop_gradient(self.y)
         slopes = self.one_branch(fixed + self.tol) if slopes is None else slopes.astype(fixed.dtype)
         return jnp.abs(fixed), slopes, slopes * where_finite(self.y)
-
-    def summed(self, weights: Array | None = None) -> Outer:
-        return L1Norm() if weights is None else L1Norm().replace(weights=weights)
 
     def one_branch(self, slopes: Array) -> Array:
         return jnp.where(slopes < 0, -1, 1).astype(slopes.dtype)

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.outer import OuterFunction
-from vujax._function.protocol import Outer
 from vujax._jax.control import fori_loop
 from vujax._jax.pytree import static
 from vujax._linalg.arrays import divide
 from vujax._outer.entrywise import IntervalModel, like
-from vujax._outer.kink import Kink
 
 # Newton's steps for a prox. They reach the rounding of float64 for exponents down to 1.001.
 _TURNS = 12
@@ -95,10 +93,3 @@ class PowerModel(IntervalModel):
         h, at, move = self.power, self.curved_at, y - self.corner
         bend = h.entries(at + move) - h.entries(at) - h.slopes(at) * move
         return h.value(self.corner) + jnp.sum(s * move + bend)
-
-
-class Powers(Kink):
-    """A power of each entry of y."""
-
-    def summed(self, weights: Array | None = None) -> Outer:
-        return self.outer if weights is None else self.outer.replace(weights=weights)

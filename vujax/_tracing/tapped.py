@@ -13,7 +13,7 @@ from vujax._jax.varying import vary_like
 from vujax._outer.euclidean import L2Norm
 from vujax._outer.kink import Kink, Magnitudes, carrying, where_finite
 from vujax._outer.maximum import Max
-from vujax._outer.power import Power, Powers
+from vujax._outer.power import Power
 from vujax._tracing import sites, terms
 from vujax._tracing.gaps import Point, band
 from vujax._tracing.graph import Node
@@ -31,6 +31,12 @@ def _finite(y: Array) -> Array:
     """An entry that is not finite is on no kink, and may be masked further on."""
     far = float(jnp.finfo(y.dtype).max) ** 0.4
     return jnp.where(jnp.isfinite(y), y, jnp.where(y < 0, -far, 1).astype(y.dtype))
+
+
+def _unless_infinite(value: Array, node: Node, operand: Array) -> Array:
+    """A kink's value, which rests on `_finite` entries, or else the node's as it is written."""
+    written = node.compute(lax.stop_gradient(operand))
+    return jnp.where(jnp.isfinite(written), value, written)
 
 
 def _through(op: str, operands: Sequence[Array], slopes: Array, excess: Array | None) -> Array:
@@ -122,10 +128,9 @@ class Tapped(Values):
     def _power(self, node: Node, operand: Array) -> Array:
         outer = Power(node.params["exponent"], node.params["is_even"])
         y = operand if node.inputs[0].op == "input" else _finite(operand)
-        kink = Powers.of(outer, 0, y, self._at.size(node.inputs[0]), band(y), self._tap(node))
+        kink = Kink.of(outer, 0, y, self._at.size(node.inputs[0]), band(y), self._tap(node))
         self._kinks[node] = [kink]
-        written = node.compute(lax.stop_gradient(operand))
-        return jnp.where(jnp.isfinite(written), kink.value, written)
+        return _unless_infinite(kink.value, node, operand)
 
     def _reducing(self, node: Node, operand: Array) -> Array:
         size, y = self._at.size(node.inputs[0]), operand
@@ -142,9 +147,8 @@ class Tapped(Values):
         self._kinks[node] = [kink]
         if node.op in ("spectral", "sum_largest"):
             return kink.value
-        written = node.compute(lax.stop_gradient(operand))
         value = -kink.value if node.op == "reduce_min" else kink.value
-        return jnp.where(jnp.isfinite(written), value, written)
+        return _unless_infinite(value, node, operand)
 
     def _running(self, node: Node, operand: Array) -> Array:
         """A running maximum is a chain of maxima of two."""
