@@ -51,8 +51,12 @@ def test_a_step_to_a_bound_stops_short_of_the_pole_there(dtype):
 
     f = vu.smooth(risk) + vu.InBox(0.0, None)
     f += vu.compose(vu.EqualsZero(), lambda x, _: x[:5].sum() - 1)
-    rng, start = np.random.default_rng(0), np.r_[np.full(5, 0.2), 1]
+    # Only optimised code fuses a product with a sum, and so ends less than a rounding from zero.
+    options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": False}
+    solve = jax.jit(lambda *a: vu.minimize(f, *a), compiler_options=options)
+    rng = np.random.default_rng(0)
     for losses in 0.02 * rng.normal(size=(40, 60, 5)) - 0.005 * rng.random((40, 1, 5)):
+        start = np.r_[rng.dirichlet(np.ones(5)), 10 ** rng.uniform(-1, 1)]
         best = scipy.optimize.minimize(
             risk,
             np.r_[start[:5], 0.01],
@@ -61,5 +65,5 @@ def test_a_step_to_a_bound_stops_short_of_the_pole_there(dtype):
             constraints={"type": "eq", "fun": lambda x: x[:5].sum() - 1},
             tol=1e-14,
         )
-        s = vu.minimize(f, dtype(start), dtype(losses)).check()
+        s = solve(dtype(start), dtype(losses)).check()
         np.testing.assert_allclose(s.value, best.fun, rtol=1e-4)
