@@ -51,7 +51,7 @@ def test_a_step_to_a_bound_stops_short_of_the_pole_there(dtype):
 
     f = vu.smooth(risk) + vu.InBox(0.0, None)
     f += vu.compose(vu.EqualsZero(), lambda x, _: x[:5].sum() - 1)
-    # Only optimised code fuses a product with a sum, and so ends less than a rounding from zero.
+    # Only optimised code fuses a product with a sum, which leaves a trace where zero is due.
     options = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": False}
     solve = jax.jit(lambda *a: vu.minimize(f, *a), compiler_options=options)
     rng = np.random.default_rng(0)

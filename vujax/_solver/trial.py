@@ -50,11 +50,12 @@ class Attempt(NamedTuple):
 
 
 def _within_sets(model: Model, x: Array, shares: Array) -> Array:
-    """What cancellation leaves of an entry is zero, or it would land a hair from a pole."""
+    """A step to a bound at zero may miss it by half the digits, and so end a hair from a pole."""
     problem, old = model.problem, model.point.x
     if not problem.sets:
         return x
-    x = problem.into_sets(jnp.where(jnp.abs(x) <= problem.rounding * jnp.abs(old), 0, x))
+    has_cancelled = jnp.abs(x) <= problem.precision.half * jnp.abs(old)
+    x = problem.into_sets(jnp.where(has_cancelled, 0, x))
     # A projection may still round a small entry to zero.
     return jnp.where((shares < 1) & (x == 0), (1 - shares) * old, x)
 
