@@ -134,7 +134,7 @@ def _is_leap(model: Model, s: Search, found: Iterate, trial: Trial, damping: Arr
     return outgrown
 
 
-def _is_blind(model: Model, trial: Trial) -> Array:
+def _is_blind(model: Model, trial: Trial, ratio: Array) -> Array:
     """A long step to mend a violation, along which the tangents have lost all meaning.
 
     From where a constraint is all but level, it may land on another plateau, or far up a power.
@@ -143,7 +143,7 @@ def _is_blind(model: Model, trial: Trial) -> Array:
     if not model.is_curved:
         return jnp.bool(False)
     is_outside = model.problem.precision.half * trial.penalty > model.noise
-    is_unseen = trial.actual <= _ENOUGH * trial.predicted
+    is_unseen = (ratio > 0) & (trial.actual <= _ENOUGH * trial.predicted)  # the noise excuses it
     overshoots = (_ENOUGH * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
     return is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots)
 
@@ -172,8 +172,9 @@ def _attempt(model: Model, multipliers: Array, s: Search) -> Search:
     trial = evaluate(model, attempt, found)
     steer, blocked = _steering(model, s, found, trial)
 
-    is_void = _is_leap(model, s, found, trial, damping) | backtracking.is_too_near(s.shares, trial)
-    is_void |= (is_blind := _is_blind(model, trial))
+    ratio = _ratio(model, trial)
+    is_blind, is_leap = _is_blind(model, trial, ratio), _is_leap(model, s, found, trial, damping)
+    is_void = is_blind | is_leap | backtracking.is_too_near(s.shares, trial)
     fresh = Step(
         damping=damping,
         predicted=trial.predicted,
@@ -181,7 +182,7 @@ def _attempt(model: Model, multipliers: Array, s: Search) -> Search:
         blocked=blocked,
         point=trial.point,
         multipliers=found.multipliers,
-        ratio=jnp.where(is_void, -jnp.inf, _ratio(model, trial)),
+        ratio=jnp.where(is_void, -jnp.inf, ratio),
         foreseen=jnp.abs(trial.actual - trial.predicted) < (1 - GOOD) * trial.predicted,
         solved=found.finished,
         gap=found.accuracy.gap,

@@ -163,9 +163,7 @@ class Model:
         self.limits = merit.Penalties(blocks, least, most, isinstance(self.operators, Sparse))
         known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
         # A constraint that bears no force may have been all but level when it got its penalty.
-        kept = jnp.where(
-            memory.multipliers == 0, jnp.fmin(memory.penalties, most), memory.penalties
-        )
+        kept = jnp.fmin(memory.penalties, jnp.where(memory.multipliers == 0, most, jnp.inf))
         self.penalties = jnp.where(known, jnp.maximum(kept, least), ample)
 
     def _set_damping(self) -> None:
