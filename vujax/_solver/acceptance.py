@@ -31,6 +31,8 @@ GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
 HIDDEN = 4
 # Penalties grow at once unless the step removes this share of the linearised violation.
 _STEERING = 1e-3
+# A violation below this share of its rows' bend over a step is overshot, not just well mended.
+_DWARFED = 0.01
 
 
 class Step(NamedTuple):
@@ -144,7 +146,7 @@ def _is_blind(model: Model, trial: Trial, ratio: Array) -> Array:
         return jnp.bool(False)
     is_outside = model.problem.precision.half * trial.penalty > model.noise
     is_unseen = (ratio > 0) & (trial.actual <= _ENOUGH * trial.predicted)  # the noise excuses it
-    overshoots = (_ENOUGH * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
+    overshoots = (_DWARFED * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
     return is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots)
 
 

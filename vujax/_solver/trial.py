@@ -100,7 +100,8 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     predicted = jnp.where(correcting, promised, predicted)
     actual = (point.smooth - new.smooth) + (before - after)
     if problem.blocks.constrained:
-        # Far from the constraints, the merit function may fall without bound.
+        # Far from the constraints, the merit function may fall without bound. A row that has lost
+        # all slope is infinitely far, which times a predicted gain of zero would be NaN.
         strays = jnp.minimum(_strays(model, new, terms.distances) / norm(d), 1 / problem.eps)
         actual = jnp.where(strays > _FUNNEL, jnp.minimum(actual, -strays * predicted), actual)
 
