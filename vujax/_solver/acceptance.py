@@ -20,6 +20,7 @@ from vujax._solver.model import Model
 from vujax._solver.problem import Point
 from vujax._solver.trial import Attempt, Trial, evaluate
 from vujax._subproblem.newton import Iterate
+from vujax._subproblem.precision import FEW_UNITS, HIDDEN, SUM_UNITS
 
 # Each rejection shortens the step by this factor.
 SHORTER = 4
@@ -27,8 +28,6 @@ SHORTER = 4
 _MAX_TRIALS = 100
 # Ratios of the actual to the predicted decrease, as in a trust-region method.
 GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
-# A rejected step is not worth shortening within this many times the rounding in f, or in x.
-HIDDEN = 4
 # Penalties grow at once unless the step removes this share of the linearised violation.
 _STEERING = 1e-3
 # A violation below this share of its rows' bend over a step is overshot, not just well mended.
@@ -67,7 +66,7 @@ class Search(NamedTuple):
 
 def _ratio(model: Model, trial: Trial) -> Array:
     """Once rounding hides the fall of f the model is trusted, but an escape must promise more."""
-    predicted, noise = trial.predicted, model.noise + 8 * model.problem.eps * trial.penalty
+    predicted, noise = trial.predicted, model.noise + SUM_UNITS * model.problem.eps * trial.penalty
     noise += jnp.finfo(noise.dtype).tiny
     ratio = (trial.actual + 2 * noise) / (jnp.maximum(predicted, 0) + noise)
     ratio = jnp.where(model.escaping, escape.ratio(model, trial, noise), ratio)
@@ -95,7 +94,7 @@ def _is_hidden(model: Model, s: Search, trial: Trial) -> Array:
     promised = jnp.maximum(jnp.abs(trial.predicted), s.first_side)
     # A first step that loses far more than the noise was too long, however little it promised.
     at_stake = jnp.maximum(promised, jnp.where(s.rejections > 0, 0, -trial.actual))
-    last_places = HIDDEN * model.problem.eps * jnp.abs(model.point.x) / model.scales.lengths
+    last_places = FEW_UNITS * model.problem.eps * jnp.abs(model.point.x) / model.scales.lengths
     is_still = ~model.escaping & jnp.all(jnp.abs(trial.d) <= last_places)
     return trial.usable & ((at_stake <= HIDDEN * model.noise) | is_still)
 

@@ -14,19 +14,21 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.control import fori_loop, while_loop
 from vujax._linalg.arrays import all_finite, count, divide, epsilon, largest, norm, probe
 from vujax._solver import merit, poles, valley
-from vujax._solver.curvature import UNITS, Strictness
+from vujax._solver.curvature import Strictness
 from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.problem import Frozen, Problem, linearize
 from vujax._solver.scaling import shortened
 from vujax._solver.semidefinite import any_semidefinite
 from vujax._subproblem.operators import Dense, Linear, Operators
-from vujax._subproblem.precision import Precision
+from vujax._subproblem.precision import UNITS, Precision
 
 # At a minimum of the violation, its slope would take more than this many lengths to remove it.
 _FAR_OFF = 10
 # A first solve need only halve its residual.
 _ROUGH = 0.5
+# Steps that converge linearly rest this many tolerances from their limit, at a rate of 8/9.
+_NEARBY = 8
 
 
 class Certificate(NamedTuple):
@@ -143,7 +145,7 @@ def _strictness(at: Examined) -> Strictness:
         return Strictness(jnp.bool(False), jnp.ones_like(at.force))
     problem, x, (lengths, work, typical) = at.problem, at.point.x, at.scales
     (anywhere,) = probe([x], signed=False)
-    nearby = x + 8 * at.tol * anywhere * typical
+    nearby = x + _NEARBY * at.tol * anywhere * typical
     linear, _ = linearize(lambda x: problem.first_order(x, at.multipliers), nearby)
     change = jnp.abs(lengths * linear(lengths * anywhere)[1] - at.operators.curve(anywhere))
     unresolved = jnp.where(change > at.sizes.curve(anywhere), 2 * change, 0)
@@ -173,8 +175,9 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     distances = blocks.map(blocks.magnitude, outside)
     fall = _fall(at, negative.curvature, hardening)
     vanished = _has_vanished(at)
-    swamped, is_vast = at.swamping(fall)
-    stationary = ((fall <= at.worthwhile) & ~is_vast) | vanished
+    swamping = at.swamping(fall)
+    is_negligible = (fall <= at.worthwhile) & (fall < jnp.inf) & ~swamping.is_inexcusable
+    stationary = is_negligible | vanished
     lower = valley.lower_point(at, feasible & ~strict & ~vanished)
     lower = jnp.where(stationary & ~vanished & jnp.all(lower == x), poles.lower_point(at), lower)
     # An escape must be long enough to mend the violation, and to show above rounding.
@@ -200,7 +203,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
         unbalanced=jnp.abs(at.residual) @ jnp.abs(x / at.scales.lengths),
         worthwhile=at.worthwhile,
         stationary=stationary & jnp.all(lower == x),
-        swamped=swamped,
+        swamped=swamping.is_doubtful,
         dropped=jnp.any(at.dropped & blocks.is_constraint),
         least_violation=~feasible
         & (blocks.constrained and _has_least_violation(at, multipliers, outside)),

@@ -16,9 +16,7 @@ from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, probe, square_over
 from vujax._solver.problem import Problem
 from vujax._subproblem.operators import Dense, Linear, Operators
-
-# What a sum of rounded numbers may be off by, in units in the last place.
-UNITS = 16
+from vujax._subproblem.precision import UNITS
 
 
 class Negative(NamedTuple):

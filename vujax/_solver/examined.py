@@ -1,16 +1,19 @@
 """f at one point as the certificate sees it, and the accuracy to which it can be known there."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._linalg.arrays import largest, norm, square_over
 from vujax._solver import merit
-from vujax._solver.curvature import UNITS, Springs
+from vujax._solver.curvature import Springs
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 from vujax._subproblem.newton import above_underflow
 from vujax._subproblem.operators import Operators
+from vujax._subproblem.precision import UNITS
 
 # No fall below this share of the terms of f is worth having.
 _WORTHWHILE = 1e-9
@@ -38,6 +41,13 @@ def tolerances(
     """For each entry of Φ, how near a kink or a constraint counts as on it."""
     moves = operators.absolute().push(tol * jnp.abs(point.x) + problem.rounding * typical)
     return jnp.where(point.y > -problem.blocks.huge, tol * jnp.abs(point.y) + moves + noise.y, 0)
+
+
+class Swamping(NamedTuple):
+    """What follows where the constraints' forces are huge, and cancel."""
+
+    is_doubtful: Array  # they excuse a fall that would count in the objective alone
+    is_inexcusable: Array  # that fall is far beyond all of the objective
 
 
 class Examined:
@@ -133,19 +143,15 @@ class Examined:
         share, sampled = share + 2 * self.noise.smooth, pulls @ self.noise.y
         return share + 2 * jnp.maximum(sampled, self.blur), share + 2 * sampled + changes
 
-    def swamping(self, fall: Array) -> tuple[Array, Array]:
-        """Whether the constraints' forces cancel, and excuse a fall that counts in the objective.
-
-        Then whether that fall is so far beyond all of the objective that nothing may excuse it.
-        Neither can be judged by `work`, which grows with the constraints' curvature.
-        """
+    def swamping(self, fall: Array) -> Swamping:
+        """It cannot be judged by `work`, which grows with the constraints' curvature."""
         problem = self.problem
         if not problem.blocks.constrained:
-            return jnp.bool(False), jnp.bool(False)
+            return Swamping(jnp.bool(False), jnp.bool(False))
         on_constraints = jnp.where(problem.blocks.is_constraint, self.pulls, 0)
         own = jnp.abs(self.gradient) + self.sizes.pull(self.pulls - on_constraints)
         cancel = self.feasible & (largest(self.row_norms * on_constraints) > UNITS * norm(own))
         terms = jnp.abs(self.value) + own @ (1 + jnp.abs(self.point.x) / self.scales.lengths)
         counts = (fall > jnp.maximum(_WORTHWHILE, self.tol) * terms) & (fall <= self.worthwhile)
         is_vast = jnp.any(own > 0) & (problem.precision.half * fall > terms)
-        return cancel & (counts | (UNITS * self.worthwhile > terms)), cancel & is_vast
+        return Swamping(cancel & (counts | (UNITS * self.worthwhile > terms)), cancel & is_vast)

@@ -27,6 +27,7 @@ from vujax._solver.state import Memory
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate, above_underflow
 from vujax._subproblem.operators import Dense, Linear, MatrixFree, Operators
+from vujax._subproblem.precision import SUM_UNITS
 from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import has_working_sets
 
@@ -131,7 +132,7 @@ class Model:
         aside = jnp.stack([y + self.rounding.y, y - self.rounding.y])
         bent = jax.vmap(lambda y: merit.kinked(blocks, y, self.penalties).total)(aside).sum()
         kinks = jnp.maximum(weights @ self.rounding.y, bent - 2 * self.kinked.total)
-        return 2 * self.rounding.smooth + kinks + 8 * problem.eps * summed
+        return 2 * self.rounding.smooth + kinks + SUM_UNITS * problem.eps * summed
 
     def _is_exact(self) -> Array:
         """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""

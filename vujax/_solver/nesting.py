@@ -17,8 +17,8 @@ from vujax._function.stack import stack
 from vujax._function.taps import Tap
 from vujax._jax.pytree import Leaves, select
 from vujax._linalg.arrays import divide, join, probe, split
-from vujax._solver.curvature import UNITS
 from vujax._solver.problem import Frozen, Problem
+from vujax._subproblem.precision import UNITS
 
 
 class Branches(NamedTuple):

@@ -8,10 +8,10 @@ from jax import Array
 
 from vujax._linalg.arrays import join, probe, split
 from vujax._solver import merit
-from vujax._solver.curvature import UNITS
 from vujax._solver.examined import accuracy
 from vujax._solver.problem import Problem
 from vujax._solver.state import State
+from vujax._subproblem.precision import UNITS
 
 # An entry within this many last steps of zero may be converging to it, if only linearly.
 _STEPS_LEFT = 10

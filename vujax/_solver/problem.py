@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,14 @@ from vujax._solver.semidefinite import is_semidefinite
 from vujax._solver.simplices import closed, opened
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
-from vujax._subproblem.precision import Precision
+from vujax._subproblem.precision import FEW_UNITS, Precision
 from vujax._subproblem.sparse import Sparse, Structure
 
 # The rounding in f is sampled at this many points, each a few units in the last place from x.
-_SAMPLES, _UNITS = 4, 4
+_SAMPLES = 4
+
+# (w, λ) ↦ w∇smooth + Jᵀλ
+Pullback: TypeAlias = Callable[[Array | float, Array], Array]
 
 
 def linearize(function: Callable, x: Any) -> tuple[Callable, Any]:
@@ -183,8 +186,7 @@ class Problem:
         at = self.stack(x)
         return Point(x, at.smooth, self.blocks.outputs(at))
 
-    def _pullback(self, x: Array) -> tuple[Point, Callable[[Array | float, Array], Array]]:
-        """The point, and (w, λ) ↦ w∇smooth + Jᵀλ."""
+    def pullback(self, x: Array) -> tuple[Point, Pullback]:
         (smooth, y), pull = jax.vjp(lambda x: self.evaluate(x)[1:], x)
 
         def pulled(weight: Array | float, multipliers: Array) -> Array:
@@ -195,17 +197,13 @@ class Problem:
 
     def visit(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:
         """The point, the Lagrangian's gradient, and whether all that is finite."""
-        point, pull = self._pullback(x)
+        point, pull = self.pullback(x)
         gradient = pull(1, multipliers)
         return point, gradient, all_finite((point, gradient))
 
-    def pull(self, x: Array, weights: Array) -> Array:
-        """Jᵀ weights."""
-        return self._pullback(x)[1](0, weights)
-
     def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], Array]:
         """Φ(x) with the Lagrangian's gradient, and the smooth term's gradient."""
-        point, pull = self._pullback(x)
+        point, pull = self.pullback(x)
         return (point.y, pull(1, multipliers)), pull(1, jnp.zeros_like(multipliers))
 
     def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
@@ -252,7 +250,7 @@ class Problem:
         """The quasi-Newton B that meets the secant equation along every axis, from gradients."""
         what = "Φ has no second derivative, so its estimate"
         require_dense((len(x) + len(multipliers), len(x)), what, "Give Φ a `custom_jvp` rule.")
-        _, pull = self._pullback(x)
+        _, pull = self.pullback(x)
         outputs = jnp.eye(len(multipliers), dtype=x.dtype)
         columns = jax.lax.map(lambda unit: pull(0, unit), outputs).T
         gradient = pull(1, jnp.zeros_like(multipliers))
@@ -268,7 +266,7 @@ class Problem:
         """How much the smooth term and Φ change when x is rounded. Samples show cancellation."""
         (shares,) = probe([jnp.zeros((_SAMPLES, len(typical)), typical.dtype)], signed=False)
         outward = jnp.where(point.x < 0, -typical, typical)  # Φ often ends at zero
-        moved = point.x[None] + _UNITS * self.eps * shares * outward[None]
+        moved = point.x[None] + FEW_UNITS * self.eps * shares * outward[None]
         samples = jax.vmap(lambda x: batched_somehow(self.evaluate, x))(moved)
 
         def spread(values: Array, centre: Array) -> Array:

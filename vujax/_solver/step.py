@@ -8,13 +8,14 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import all_finite, divide, every, largest, norm
 from vujax._solver import chains, merit, nesting, stopping
-from vujax._solver.acceptance import FAIR, GOOD, HIDDEN, SHORTER, Search, search
+from vujax._solver.acceptance import FAIR, GOOD, SHORTER, Search, search
 from vujax._solver.examined import tolerances
 from vujax._solver.model import Model
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Sizes
 from vujax._solver.state import Feasible, Memory, Phase, Resolution, State
 from vujax._subproblem.operators import Dense
+from vujax._subproblem.precision import HIDDEN
 
 _PROGRESS = "step {:3d}   value {:+.12e}   stationarity {:.1e}   length {:.1e}"
 # After a step that the model foresaw exactly, the damping falls by a factor between these.

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import divide, largest, norm
+from vujax._linalg.arrays import all_finite, divide, largest, norm
 from vujax._solver import merit
 from vujax._solver.direction import Centre
 from vujax._solver.model import Model
-from vujax._solver.problem import Point
+from vujax._solver.problem import Point, Pullback
 from vujax._subproblem.newton import Iterate
+from vujax._subproblem.precision import HIDDEN
 
 # A step may end this share of its length further from a constraint than the model says.
 _FUNNEL = 0.5
@@ -60,25 +61,25 @@ def _within_sets(model: Model, x: Array, shares: Array) -> Array:
     return jnp.where((shares < 1) & (x == 0), (1 - shares) * old, x)
 
 
-def _kept_slope(model: Model, new: Point, rows: Array) -> Array:
+def _kept_slope(model: Model, new: Point, pull: Pullback, rows: Array) -> Array:
     """The share of their slope that these violated rows have left at the new point, at most 1."""
     problem, norms = model.problem, model.row_norms
     weights = jnp.where(rows, merit.outside(problem.blocks, new.y), 0)
     weights = divide(weights / norms, largest(weights / norms)) / norms
     before = norm(model.operators.pull(weights))
-    after = norm(model.scales.lengths * problem.pull(new.x, weights))
+    after = norm(model.scales.lengths * pull(0, weights))
     # Normals that cancel show nothing.
     return jnp.where((after < before) & (before > problem.precision.half), after / before, 1)
 
 
-def _strays(model: Model, new: Point, distances: Array) -> Array:
+def _strays(model: Model, new: Point, pull: Pullback, distances: Array) -> Array:
     """How many lengths further from a constraint the trial ends than x or the model does."""
     began, meant, reached = distances
     if model.is_curved:  # where a row levels off, a small violation is a long way
         grown = reached > began
-        growth = (reached - began) / _kept_slope(model, new, grown)
+        growth = (reached - began) / _kept_slope(model, new, pull, grown)
         reached = jnp.where(grown, began + growth, reached)
-    excess = jnp.maximum(reached - jnp.maximum(began, meant) - 4 * model.rounding.y, 0)
+    excess = jnp.maximum(reached - jnp.maximum(began, meant) - HIDDEN * model.rounding.y, 0)
     return largest(excess / model.row_norms)
 
 
@@ -89,7 +90,8 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     found, escaping = found._replace(d=shares * found.d), model.escaping
     d = centre.d + found.d
     x = _within_sets(model, point.x + lengths * d, shares)
-    new, slope, usable = problem.visit(x, found.multipliers)
+    new, pull = problem.pullback(x)
+    slope = pull(1, found.multipliers)
 
     ys = jnp.stack([point.y, centre.y + model.operators.push(found.d), new.y])
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, penalties))(ys)
@@ -102,7 +104,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     if problem.blocks.constrained:
         # Far from the constraints, the merit function may fall without bound. A row that has lost
         # all slope is infinitely far, which times a predicted gain of zero would be NaN.
-        strays = jnp.minimum(_strays(model, new, terms.distances) / norm(d), 1 / problem.eps)
+        strays = jnp.minimum(_strays(model, new, pull, terms.distances) / norm(d), 1 / problem.eps)
         actual = jnp.where(strays > _FUNNEL, jnp.minimum(actual, -strays * predicted), actual)
 
     # Off curved kinks, a correction keeps the model's gradient and takes Φ's true value. Off a
@@ -118,7 +120,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     return Trial(
         point=new,
         d=d,
-        usable=usable,
+        usable=all_finite((new, slope)),
         outside=~jnp.isfinite(slope),
         steep=missed > _STEEP * (divide(jnp.abs(d @ bending), d @ d) + damping),
         predicted=predicted,

@@ -7,12 +7,12 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._solver import nesting, restoration
 from vujax._solver.certificate import Certificate, certify
-from vujax._solver.curvature import UNITS
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
 from vujax._solver.restart import Reasons, go_on
 from vujax._solver.semidefinite import evening, minors_hold
 from vujax._solver.state import Phase, State
+from vujax._subproblem.precision import UNITS
 
 # After this many failed certificates with no progress between them, the solve has stalled.
 _PATIENCE = 6

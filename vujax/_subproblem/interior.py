@@ -17,7 +17,7 @@ from vujax._linalg.arrays import add, all_finite, dot, epsilon, join, largest
 from vujax._subproblem.cones import Cone, Pair
 from vujax._subproblem.conic_form import Conic
 from vujax._subproblem.newton import DAMPING_GROWTH, Subproblem
-from vujax._subproblem.precision import Precision
+from vujax._subproblem.precision import FEW_UNITS, Precision
 
 _MAX_TURNS = 60  # three times what is usual
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step takes
@@ -185,7 +185,7 @@ class Interior:
         image, residual = problem.operators.push(d), self._residual(d, multipliers, path.damping)
         values = add(self.values, self.spread(image))
         noises = [
-            4 * eps * (abs(a) + largest(d) * b)
+            FEW_UNITS * eps * (abs(a) + largest(d) * b)
             for a, b in zip(self.values, self.sizes, strict=True)
         ]
         parts = zip(

@@ -10,6 +10,7 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import epsilon
+from vujax._subproblem.precision import FEW_UNITS
 
 _MAX_STEPS = 60
 _SLACK = 0.25  # the share of the first slope that may be left
@@ -53,7 +54,7 @@ def line_search(
         for guess in corner(low, high), length - at.slope / rates.slope:
             inside = (low.length < guess) & (guess < high.length)
             following = jnp.where(inside & ((turn < _GUESSES) | (turn % 2 == 0)), guess, following)
-        closed = high.length - low.length <= 4 * epsilon(length.dtype) * high.length
+        closed = high.length - low.length <= FEW_UNITS * epsilon(length.dtype) * high.length
         return closed | ~(jnp.abs(at.slope) > slack), turn + 1, at, following, low, high
 
     one = jnp.ones_like(origin.length)

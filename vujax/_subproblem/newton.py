@@ -16,6 +16,7 @@ from vujax._jax.varying import linearized
 from vujax._linalg.arrays import count, epsilon, square_over
 from vujax._subproblem.line_search import Sample, line_search
 from vujax._subproblem.operators import Operators
+from vujax._subproblem.precision import FEW_UNITS, HIDDEN
 
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
 _STIFFENING, _GENTLE_STIFFENING = 6.0, 3.0
@@ -133,7 +134,7 @@ def solve(
 
         # Rounding in y reaches the multipliers of active kinks only.
         noise = problem.y_noise + 2 * eps * (jnp.abs(problem.y) + jnp.abs(moved))
-        noise = jnp.where(change == 0, 0, noise / steps) + 4 * eps * jnp.abs(before)
+        noise = jnp.where(change == 0, 0, noise / steps) + FEW_UNITS * eps * jnp.abs(before)
 
         def sample(length: Array) -> Sample:
             after, conjugate = problem.dual(shifted + length * image, steps)
@@ -153,14 +154,14 @@ def solve(
         # Where the prox was linear along the step, Newton's prediction is the better multiplier:
         # it cancels the rounding that the division by a small prox step has magnified.
         surprise = energy(after - before - change)
-        linear = (length == 1) & (surprise <= _LINEAR**2 * energy(change) + 16 * energy(noise))
+        linear = (length == 1) & (surprise <= _LINEAR**2 * energy(change) + energy(HIDDEN * noise))
         after = jnp.where(linear, before + change, after)
         new, shift = it._replace(d=it.d + length * step, multipliers=after), after - it.multipliers
         reached = problem.y + (moved + length * image)
         gap, allowed, on_kinks = reached_accuracy = accuracy(new, reached, reached - steps * shift)
 
         left = decrement * jnp.where(linear, unsolved, 1)
-        floor = 4 * energy(noise) + 16 * eps**2 * (new.d @ new.d) * it.stiffness
+        floor = energy(2 * noise) + (FEW_UNITS * eps) ** 2 * (new.d @ new.d) * it.stiffness
         settled = definite & (left <= jnp.maximum(problem.slack * energy(shift), allowed) + floor)
         exact = settled & (energy(shift) <= floor) & (left <= floor)
         done = settled & (gap <= allowed) & (left <= allowed)

@@ -1,9 +1,14 @@
-"""The solver's powers of the machine epsilon, each with its reason.
+"""The solver's multiples and powers of the machine epsilon, each with its reason.
 
 Most reasons fix a range, not one exponent. Then they name its ends.
 """
 
 from typing import NamedTuple
+
+# In units in the last place, what a few operations may be off by; a short sum; and a long one.
+FEW_UNITS, SUM_UNITS, UNITS = 4, 8, 16
+# A measured rounding is only a sample, so it may hide a change this many times as large.
+HIDDEN = 4
 
 
 class Precision(NamedTuple):

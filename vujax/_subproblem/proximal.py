@@ -19,7 +19,7 @@ from vujax._subproblem.newton import (
     usual_turns,
 )
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
-from vujax._subproblem.precision import Precision
+from vujax._subproblem.precision import UNITS, Precision
 
 _PATIENCE = 10  # times the turns of a solver's step, since no later step makes up for this one
 _SLACK = 0.01  # and for the same reason, a tenth of such a step's
@@ -60,7 +60,7 @@ def proximal_multipliers(
 
     def accuracy(it: Iterate, reached: Array, on_kink: Array) -> Accuracy:
         size = largest([it.d, step * gradient, step * norms * start])
-        beyond_rounding = jnp.maximum(jnp.abs(reached - on_kink) - 16 * eps * jnp.abs(y), 0)
+        beyond_rounding = jnp.maximum(jnp.abs(reached - on_kink) - UNITS * eps * jnp.abs(y), 0)
         mismatch = divide(largest(beyond_rounding / norms), size)
         return Accuracy(mismatch, 0 * mismatch, mismatch <= 2 * eps)
 

@@ -21,7 +21,7 @@ from vujax._jax.varying import linearized
 from vujax._linalg.arrays import all_finite, count, epsilon, largest, probe, rounding
 from vujax._subproblem.newton import Iterate, Subproblem
 from vujax._subproblem.operators import Linear
-from vujax._subproblem.precision import Precision
+from vujax._subproblem.precision import FEW_UNITS, Precision
 
 Share: TypeAlias = Callable[[Array], Array]
 
@@ -69,7 +69,7 @@ class _Steps:
 
     def allowed(self, state: _Descent, d: Array) -> Array:
         sizes = largest(self.problem.y / self.units) / state.length + largest(state.at.gradient)
-        return self.share(d) * self.first_residual + 4 * epsilon(d.dtype) * sizes
+        return self.share(d) * self.first_residual + FEW_UNITS * epsilon(d.dtype) * sizes
 
     def run(self, first: _Descent, curve: Linear, moving: Array, leeway: Array | float) -> _Descent:
         def step(state: _Descent) -> _Descent:
