@@ -12,11 +12,12 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.control import fori_loop, while_loop
-from vujax._linalg.arrays import all_finite, count, divide, epsilon, largest, norm, probe
+from vujax._linalg.arrays import all_finite, count, divide, epsilon, largest, norm, probe, split
 from vujax._solver import merit, poles, valley
 from vujax._solver.curvature import Strictness
 from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
+from vujax._solver.pins import Pins
 from vujax._solver.problem import Frozen, Problem, linearize
 from vujax._solver.scaling import shortened
 from vujax._solver.semidefinite import any_semidefinite
@@ -222,6 +223,26 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     )
 
 
+def _judge_pinned(
+    problem: Problem, x: Array, multipliers: Array, tol: Array | float
+) -> Certificate:
+    """Judge the variables that have a slope. The others must be held by the multipliers found."""
+    if not problem.may_pin:
+        return _judge(problem, x, multipliers, tol)
+    _, pull = problem.pullback(x)
+    pins = Pins.at(problem.into_sets, x, pull(1, multipliers))
+    found = _judge(problem.with_pins(pins), x, multipliers, tol)
+    holds = jnp.all(pins.holding(pull(1, found.multipliers)).mask == pins.mask)
+    blocks, inward = problem.blocks, split(pins.inward, problem.layout.shapes)
+    signs = blocks.map(lambda i: pick.take(inward) if (pick := blocks.picks[i]) else 0.0)
+    is_pinned = blocks.is_constraint & (signs != 0)
+    return found._replace(
+        multipliers=jnp.where(is_pinned, -signs * jnp.inf, found.multipliers),
+        stationary=found.stationary & holds,
+        least_violation=found.least_violation & holds,
+    )
+
+
 def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -> Certificate:
     """Judge x, and once more without the constraints' multipliers if it passes without them.
 
@@ -238,7 +259,7 @@ def certify(problem: Problem, x: Array, multipliers: Array, tol: Array | float) 
     def judge(state: tuple[Certificate, Array]) -> tuple[Certificate, Array]:
         _, turn = state
         again = turn > 0
-        found = _judge(problem, x, jnp.where(again, without, multipliers), tol)
+        found = _judge_pinned(problem, x, jnp.where(again, without, multipliers), tol)
         return found._replace(dropped=found.dropped | again, saddle=found.saddle & ~again), turn + 1
 
     return while_loop(is_open, judge, (Certificate.blank(problem, x, multipliers), jnp.int32(0)))[0]

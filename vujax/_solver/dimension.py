@@ -37,7 +37,8 @@ def dim_v(
         else:
             return most
         values = jnp.linalg.svdvals(jax.vmap(springs.active)(columns) / springs.row_norms[None])
-        return jnp.minimum(count(values > problem.rounding * jnp.maximum(values[0], 1)), most)
+        rank = count(values > problem.rounding * jnp.maximum(values[0], 1))
+        return jnp.minimum(rank if problem.pins is None else rank + count(problem.pins.mask), most)
 
     graph = problem.structure and problem.structure.graph
     if graph is None or not all(model.is_coordinatewise for model in models):

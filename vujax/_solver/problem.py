@@ -16,15 +16,16 @@ from vujax._function.stack import Pick, Stack, stack
 from vujax._function.taps import Tap
 from vujax._jax.control import batched_somehow
 from vujax._jax.layout import Layout
-from vujax._jax.programs import may_bend
+from vujax._jax.programs import has_primitive, may_bend
 from vujax._jax.pytree import Leaves, PyTree
 from vujax._jax.varying import vary_like
 from vujax._linalg.arrays import all_finite, join, largest, probe, require_dense, split
 from vujax._solver.closure import Bound, Closed
 from vujax._solver.merging import merged, unmerged
 from vujax._solver.merit import outside
+from vujax._solver.pins import STEEP, Pins
 from vujax._solver.semidefinite import is_semidefinite
-from vujax._solver.simplices import closed, opened
+from vujax._solver.simplices import closed, is_bounds, opened
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import Dense, Operators, prefers_dense
 from vujax._subproblem.precision import FEW_UNITS, Precision
@@ -93,6 +94,7 @@ class Problem:
         """
         self.function, self.layout = f, layout
         self.heed: Array | None = None  # the objective's weight, 0 or 1
+        self.pins: Pins | None = None
         self.frozen_at = functools.partial(Problem, f, layout, like, method)
         if frozen is None:
             zeros = [jnp.zeros(y, layout.dtype) for y, _ in f.shapes]
@@ -110,6 +112,9 @@ class Problem:
         anywhere = merged(self.unmerged(like))  # for what x does not change
         pairs = zip(anywhere.outers, anywhere.picks, strict=True)
         self.sets = [(h, pick) for h, pick in pairs if pick is not None and h.is_indicator]
+        # Nested kinks keep the objective in a restoration, where its pins would bar the way.
+        is_boxed = bool(self.sets) and not self.taps and all(is_bounds(h) for h, _ in self.sets)
+        self.may_pin = is_boxed and has_primitive(jax.make_jaxpr(self.unmerged)(like), STEEP)
         self.rounding = anywhere.rounding  # of the coarsest dtype that Φ returns
         self.eps = self.rounding**1.25  # and its epsilon
         self.precision = Precision(self.eps)
@@ -135,8 +140,11 @@ class Problem:
 
         return self.blocks.constrains_phi and may_bend(constrained, x)
 
+    def _pinned(self, x: Array) -> Array:
+        return x if self.pins is None else self.pins.applied(x)
+
     def stack(self, x: Array) -> Stack:
-        at = merged(self.unmerged(x))
+        at = merged(self.unmerged(self._pinned(x)))
         at = opened(at) if self.opens else at
         at = at if self.heed is None else _weighted(at, self.heed)
         if (units := self.frozen.units) is None:
@@ -147,6 +155,11 @@ class Problem:
         rescaled = copy.copy(self)
         rescaled.frozen = self.frozen._replace(units=units)
         return rescaled
+
+    def with_pins(self, pins: Pins | None) -> "Problem":
+        problem = copy.copy(self)
+        problem.pins = pins
+        return problem
 
     def without_objective(self, muted: Array) -> "Problem":
         """The constraints alone if `muted`, but still within the objective's domain.
@@ -198,8 +211,14 @@ class Problem:
     def visit(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:
         """The point, the Lagrangian's gradient, and whether all that is finite."""
         point, pull = self.pullback(x)
-        gradient = pull(1, multipliers)
+        gradient = self.unheld(x, pull(1, multipliers))
         return point, gradient, all_finite((point, gradient))
+
+    def unheld(self, x: Array, slopes: Array) -> Array:
+        """The slopes, without the infinite ones that hold a variable on its bound."""
+        if not self.may_pin:
+            return slopes
+        return jnp.where(Pins.at(self.into_sets, x, slopes).holding(slopes).mask, 0, slopes)
 
     def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], Array]:
         """Φ(x) with the Lagrangian's gradient, and the smooth term's gradient."""
@@ -214,7 +233,8 @@ class Problem:
             return self._by_secants(x, multipliers, extent)
 
     def _exactly(self, x: Array, multipliers: Array) -> Derivatives:
-        linear, gradient = linearize(lambda x: self.first_order(x, multipliers), x)
+        inside = self.with_pins(self.pins and self.pins.nudged())
+        linear, gradient = linearize(lambda x: inside.first_order(x, multipliers), x)
         if self.dense:
             eye = jnp.eye(len(x), dtype=x.dtype)
             columns, hessian = jax.vmap(linear)(eye)
@@ -277,7 +297,7 @@ class Problem:
 
     def into_sets(self, x: Array) -> Array:
         """Project x on the constraints that act on it directly, outside of which Φ may be NaN."""
-        leaves = split(x, self.layout.shapes)
+        leaves = split(self._pinned(x), self.layout.shapes)
         for h, pick in self.sets:
             block = pick.take(leaves) * (units := self.units_on(h, pick))
             inside = h.prox(block, 1.0)
@@ -285,4 +305,4 @@ class Problem:
                 rounded = jnp.abs(inside - block) <= 2 * self.eps * largest(block)
                 inside = jnp.where(rounded & (inside * block > 0), block, inside)
             leaves = pick.put(leaves, inside / units)
-        return join(leaves)
+        return self._pinned(join(leaves))

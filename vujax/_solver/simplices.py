@@ -26,6 +26,11 @@ def _bounds(h: Outer) -> Outer | None:
     return InBox(lower=0.0) if type(h) is InSimplex else None
 
 
+def is_bounds(h: Outer) -> bool:
+    """Whether the faces of a set are those on which entries meet their bounds."""
+    return h.is_entrywise or _bounds(h) is not None
+
+
 def opened(at: Stack) -> Stack:
     blocks = []
     for h, y, pick in zip(at.outers, at.ys, at.picks, strict=True):

@@ -11,6 +11,7 @@ from vujax._solver import chains, merit, nesting, stopping
 from vujax._solver.acceptance import FAIR, GOOD, SHORTER, Search, search
 from vujax._solver.examined import tolerances
 from vujax._solver.model import Model
+from vujax._solver.pins import Pins
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Sizes
 from vujax._solver.state import Feasible, Memory, Phase, Resolution, State
@@ -127,6 +128,14 @@ def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Arra
     return new, multipliers, whole, found.start.damping / model.scales.work
 
 
+def _pinned(problem: Problem, point: Point, memory: Memory) -> tuple[Problem, Point]:
+    slopes = problem.pullback(point.x)[1](1, memory.multipliers)
+    pins = Pins.at(problem.into_sets, point.x, jnp.where(all_finite(point), slopes, 0))
+    problem = problem.with_pins(pins.holding(slopes))
+    x = pins.released(slopes, memory.sizes.extent)
+    return problem, problem.evaluate(jnp.where(jnp.any(x != point.x), problem.into_sets(x), x))
+
+
 def step(
     problem: Problem, tol: Array | float, max_steps: int, progress: bool, state: State
 ) -> State:
@@ -139,6 +148,8 @@ def step(
             problem, point.x, memory.multipliers, memory.branches, evenly
         )
         point, memory = problem.evaluate(point.x), memory._replace(multipliers=multipliers)
+    if problem.may_pin:
+        problem, point = _pinned(problem, point, memory)
     model = Model(problem, point, memory)
     value = model.value
     finite = all_finite((value, model.curvature, model.noise, model.scales))

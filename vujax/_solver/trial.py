@@ -91,7 +91,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     d = centre.d + found.d
     x = _within_sets(model, point.x + lengths * d, shares)
     new, pull = problem.pullback(x)
-    slope = pull(1, found.multipliers)
+    slope = problem.unheld(x, pull(1, found.multipliers))
 
     ys = jnp.stack([point.y, centre.y + model.operators.push(found.d), new.y])
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, penalties))(ys)
