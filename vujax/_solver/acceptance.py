@@ -14,7 +14,7 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import divide, largest, norm
-from vujax._solver import backtracking, chains, escape
+from vujax._solver import backtracking, chains, escape, trust_region
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
@@ -146,7 +146,8 @@ def _is_blind(model: Model, trial: Trial, ratio: Array) -> Array:
     is_outside = model.problem.precision.half * trial.penalty > model.noise
     is_unseen = (ratio > 0) & (trial.actual <= _ENOUGH * trial.predicted)  # the noise excuses it
     overshoots = (_DWARFED * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
-    return is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots)
+    is_far = trust_region.is_outside(trial.point.x - model.point.x, model.radii)
+    return is_far | (is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots))
 
 
 def _corrected(step: Step, correction: Step) -> Step:

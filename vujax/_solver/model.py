@@ -12,7 +12,7 @@ from jax import Array
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, norm, probe, square_over
-from vujax._solver import merit
+from vujax._solver import merit, trust_region
 from vujax._solver.modification import modified
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import (
@@ -55,6 +55,8 @@ class Model:
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         is_curved: Whether the Φ of a constraint may bend.
         is_chained: Whether it is curved and has forms, and so takes the steps of `chains`.
+        is_wary: Whether it restores curved constraints, and so keeps to a `trust_region`.
+        radii: That region's. No variable may more than double, unless it started at zero.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
         lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
@@ -72,9 +74,12 @@ class Model:
         self.is_curved = problem.has_curved_constraints(x)
         self.is_chained = bool(self.forms) and self.is_curved
         self.escaping = jnp.any(memory.escape != 0)
-        self.scales = scales._replace(lengths=self._lengths(scales, extent))
+        self.is_wary = self.is_curved & memory.is_restoring & ~self.escaping
+        self.radii = jnp.where(self.is_wary & (memory.has_unit > 0), extent, 0)
+        lengths = trust_region.lengths(self._lengths(scales, extent), self.radii)
+        self.scales = scales._replace(lengths=lengths)
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
-        self.row_norms = above_underflow(blocks.row_norms(self.operators, multipliers), scales.work)
+        self.row_norms = self._row_norms()
 
         self._set_penalties()
         self.kinked = merit.kinked(blocks, y, self.penalties)
@@ -118,6 +123,15 @@ class Model:
             shared = functools.partial(shared_in_blocks, self.problem.blocks)
             extent, has_unit = shared(extent), shared(has_unit)
         return shortened(scales.lengths, jnp.where(has_unit > 0, extent, 0))
+
+    def _row_norms(self) -> Array:
+        blocks, work = self.problem.blocks, self.scales.work
+        norms = above_underflow(blocks.row_norms(self.operators, self.memory.multipliers), work)
+        if not self.is_curved:
+            return norms
+        distances = blocks.map(blocks.magnitude, merit.outside(blocks, self.point.y))
+        least = trust_region.least_row_norms(norms, distances)
+        return jnp.where(self.is_wary, jnp.maximum(norms, least), norms)
 
     def _noise(self, pulls: Array) -> Array:
         """A kink that is met only to rounding costs a whole slope, and a constraint its penalty."""

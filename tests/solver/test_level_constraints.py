@@ -1,0 +1,40 @@
+"""Feasible problems from starts at which a full step would saturate the constraints."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vujax as vu
+
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("dtype", [np.float32, np.float64])]
+
+
+def test_a_sigmoid_is_fitted_within_a_ball_from_poor_starts(dtype):
+    times, rng = np.linspace(0, 50, 20, dtype=dtype), np.random.default_rng(0)
+
+    def residuals(x, y):
+        return x[0] * jax.nn.sigmoid(x[1] * (times - x[2])) - y
+
+    f = vu.smooth(lambda x, _: x[0]) + vu.compose(vu.InBall(10.0), residuals)
+    for size in np.tile([0.1, 1, 10], 4):
+        y = (100 / (1 + np.exp(-0.2 * (times - 25))) + rng.normal(size=20)).astype(dtype)
+        least = vu.minimize(f, np.array([100, 0.2, 25], dtype), y).check()
+        s = vu.minimize(f, np.full(3, size, dtype), y).check()
+        np.testing.assert_allclose(jnp.linalg.norm(residuals(s.x, y)), 10, rtol=1e-3)
+        np.testing.assert_allclose(s.value, least.value, rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", [(0.3, 4, 1.5), (1, 8, 3), (0.5, 0.5, 2)])
+def test_a_rate_of_little_effect_does_not_take_the_whole_step(start, dtype):
+    """A Gompertz curve through a band. From these rates, it is level at nearly all times."""
+    times = np.linspace(0, 50, 20, dtype=dtype)
+    y = 90 * np.exp(-5 * np.exp(-0.1 * times))
+
+    def residuals(x):
+        return x[0] * jnp.exp(-x[1] * jnp.exp(-x[2] * times)) - y
+
+    f = vu.smooth(lambda x: x[0]) + vu.compose(vu.InBox(-2.0, 2.0), residuals)
+    s = vu.minimize(f, np.array(start, dtype)).check()
+    assert 80 < s.value < 90
+    np.testing.assert_allclose(jnp.abs(residuals(s.x)).max(), 2, rtol=1e-3)
