@@ -55,7 +55,7 @@ class Model:
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         is_curved: Whether the Φ of a constraint may bend.
         is_chained: Whether it is curved and has forms, and so takes the steps of `chains`.
-        is_wary: Whether it restores curved constraints, and so keeps to a `trust_region`.
+        is_wary: Whether it restores curved constraints within a `trust_region`.
         radii: That region's. No variable may more than double, unless it started at zero.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
@@ -74,7 +74,7 @@ class Model:
         self.is_curved = problem.has_curved_constraints(x)
         self.is_chained = bool(self.forms) and self.is_curved
         self.escaping = jnp.any(memory.escape != 0)
-        self.is_wary = self.is_curved & memory.is_restoring & ~self.escaping
+        self.is_wary = self.is_curved & trust_region.applies(memory) & ~self.escaping
         self.radii = jnp.where(self.is_wary & (memory.has_unit > 0), extent, 0)
         lengths = trust_region.lengths(self._lengths(scales, extent), self.radii)
         self.scales = scales._replace(lengths=lengths)

@@ -7,9 +7,16 @@ moves a variable of little effect by millions of times its size, onto a plateau.
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._solver.state import Memory
+
 # Rows count by the lengths that would mend them. Past this many times the nearest row's, a tangent
 # says no more than that its row is level, and the rounding of that row would hide the others.
 _LEVEL = 100.0
+
+
+def applies(memory: Memory) -> Array:
+    """To every other try, since from a plateau only a long step finds a slope."""
+    return memory.is_restoring & (memory.tries % 2 == 1)
 
 
 def lengths(usual: Array, radii: Array) -> Array:
