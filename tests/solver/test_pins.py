@@ -78,6 +78,20 @@ def test_the_least_entropy_is_at_a_corner_of_the_simplex(matrix_free, dtype):
     np.testing.assert_allclose(np.sort(s.x), np.tile(np.eye(6)[-1], (10, 1)), **close(dtype))
 
 
+@pytest.mark.parametrize("bound", [0.0, 1.0])
+@pytest.mark.parametrize("power", [0.1, 0.5])
+def test_a_pinned_root_leaves_no_trace_in_the_other_slopes(power, bound, dtype):
+    """Within rounding of the bound, a tenth root is still a few hundredths."""
+
+    def cost(x):
+        root = (x[0] - bound) ** power
+        return (x[1] - 2 - root) ** 2 + 9 * root
+
+    f = vu.smooth(cost) + vu.InBox(bound, None)
+    s = vu.minimize(f, np.array([1.5, 5], dtype)).check()
+    np.testing.assert_allclose(s.x, [bound, 2], rtol=1e-5 if dtype == np.float32 else 1e-9)
+
+
 def test_a_root_in_a_constraint_pins_only_while_that_binds(dtype):
     f = vu.smooth(lambda x, _: jnp.sum((x - np.array([4, 0.5], dtype)) ** 2)) + vu.InBox(0.0, None)
     f += vu.compose(vu.InBox(None, 0.0), lambda x, budget: jnp.sqrt(x).sum() - budget)

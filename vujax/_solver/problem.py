@@ -232,9 +232,21 @@ class Problem:
         except NO_DERIVATIVE:
             return self._by_secants(x, multipliers, extent)
 
+    def _linearized(self, x: Array, multipliers: Array) -> tuple[Callable, Array]:
+        """d ↦ (Jd, Bd), and the smooth term's gradient.
+
+        J and B are taken beside any pins, where a root may be far from zero. The gradient makes up
+        for that, so that the Lagrangian's is the one at x.
+        """
+        beside = self.with_pins(self.pins and self.pins.nudged())
+        linear, gradient = linearize(lambda x: beside.first_order(x, multipliers), x)
+        if self.pins is None:
+            return linear, gradient
+        here, there = (problem.pullback(x)[1](1, multipliers) for problem in (self, beside))
+        return linear, gradient + jnp.where(self.pins.mask.any(), here - there, 0)
+
     def _exactly(self, x: Array, multipliers: Array) -> Derivatives:
-        inside = self.with_pins(self.pins and self.pins.nudged())
-        linear, gradient = linearize(lambda x: inside.first_order(x, multipliers), x)
+        linear, gradient = self._linearized(x, multipliers)
         if self.dense:
             eye = jnp.eye(len(x), dtype=x.dtype)
             columns, hessian = jax.vmap(linear)(eye)

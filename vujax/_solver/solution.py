@@ -27,6 +27,7 @@ class Solution(Module):
         violation: The largest distance of an entry of Φ from the set of its constraint.
         multipliers: For each term with kinks, in the order declared, the subgradient of its
             (weighted) outer function that balances the rest. It is shaped like the term's Φ.
+            That of a bound which holds an infinite slope is infinite.
         dim_v: The dimension of V at x.
         differentiable: Whether x has a derivative: no multiplier lies on its boundary, and the
             U-Hessian is positive definite. If not, the derivatives of x are NaN.
