@@ -4,10 +4,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import vujax as vu
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("dtype", [np.float32, np.float64])]
+
+
+def least_height(slacks, near):
+    """By SLSQP, from the parameters that made the data, and in units of those."""
+    near = np.array(near, float)
+    return (
+        scipy.optimize.minimize(
+            lambda z: z[0],
+            np.ones(3),
+            bounds=[(0.5, 2)] * 3,
+            constraints={"type": "ineq", "fun": lambda z: slacks(z * near)},
+            tol=1e-10,
+        ).fun
+        * near[0]
+    )
 
 
 def test_a_sigmoid_is_fitted_within_a_ball_from_poor_starts(dtype):
@@ -16,6 +32,9 @@ def test_a_sigmoid_is_fitted_within_a_ball_from_poor_starts(dtype):
     def residuals(x, y):
         return x[0] * jax.nn.sigmoid(x[1] * (times - x[2])) - y
 
+    def slack(x):
+        return 10 - np.linalg.norm(x[0] / (1 + np.exp(-x[1] * (times.astype(float) - x[2]))) - y)
+
     f = vu.smooth(lambda x, _: x[0]) + vu.compose(vu.InBall(10.0), residuals)
     for size in np.tile([0.1, 1, 10], 4):
         y = (100 / (1 + np.exp(-0.2 * (times - 25))) + rng.normal(size=20)).astype(dtype)
@@ -23,6 +42,7 @@ def test_a_sigmoid_is_fitted_within_a_ball_from_poor_starts(dtype):
         s = vu.minimize(f, np.full(3, size, dtype), y).check()
         np.testing.assert_allclose(jnp.linalg.norm(residuals(s.x, y)), 10, rtol=1e-3)
         np.testing.assert_allclose(s.value, least.value, rtol=1e-3)
+        np.testing.assert_allclose(s.value, least_height(slack, [100, 0.2, 25]), rtol=1e-3)
 
 
 @pytest.mark.parametrize("start", [(0.3, 4, 1.5), (1, 8, 3), (0.5, 0.5, 2)])
@@ -34,7 +54,12 @@ def test_a_rate_of_little_effect_does_not_take_the_whole_step(start, dtype):
     def residuals(x):
         return x[0] * jnp.exp(-x[1] * jnp.exp(-x[2] * times)) - y
 
+    def slacks(x):
+        errors = x[0] * np.exp(-x[1] * np.exp(-x[2] * times.astype(float))) - y
+        return np.r_[2 - errors, 2 + errors]
+
     f = vu.smooth(lambda x: x[0]) + vu.compose(vu.InBox(-2.0, 2.0), residuals)
     s = vu.minimize(f, np.array(start, dtype)).check()
     assert 80 < s.value < 90
+    np.testing.assert_allclose(s.value, least_height(slacks, [90, 5, 0.1]), rtol=1e-3)
     np.testing.assert_allclose(jnp.abs(residuals(s.x)).max(), 2, rtol=1e-3)

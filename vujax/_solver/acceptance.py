@@ -139,14 +139,14 @@ def _is_blind(model: Model, trial: Trial, ratio: Array) -> Array:
     """A long step to mend a violation, along which the tangents have lost all meaning.
 
     From where a constraint is all but level, it may land on another plateau, or far up a power.
-    The merit function objects to neither.
+    The merit function objects to neither. Any step that leaves a trust region counts as one.
     """
     if not model.is_curved:
         return jnp.bool(False)
     is_outside = model.problem.precision.half * trial.penalty > model.noise
     is_unseen = (ratio > 0) & (trial.actual <= _ENOUGH * trial.predicted)  # the noise excuses it
     overshoots = (_DWARFED * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
-    is_far = trust_region.is_outside(trial.point.x - model.point.x, model.radii)
+    is_far = trust_region.is_left(trial.point.x - model.point.x, model.radii)
     return is_far | (is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots))
 
 

@@ -26,9 +26,8 @@ class Pins(NamedTuple):
     def at(cls, into_sets: Callable[[Array], Array], x: Array, slopes: Array) -> "Pins":
         """The variables that lie on a bound, and have no finite slope."""
         push = jnp.where(jnp.isfinite(slopes), 0, 1 + jnp.abs(x))
-        below, above = (jax.vmap(into_sets)(jnp.stack([x - push, x + push])) == x[None]).astype(
-            x.dtype
-        )
+        is_blocked = jax.vmap(into_sets)(jnp.stack([x - push, x + push])) == x[None]
+        below, above = is_blocked.astype(x.dtype)
         return cls(x, jnp.sign(push) * (below - above))
 
     @property

@@ -24,7 +24,7 @@ def lengths(usual: Array, radii: Array) -> Array:
     return jnp.where(radii > 0, jnp.minimum(usual, radii), usual)
 
 
-def is_outside(move: Array, radii: Array) -> Array:
+def is_left(move: Array, radii: Array) -> Array:
     return jnp.any((radii > 0) & (jnp.abs(move) > radii))
 
 
