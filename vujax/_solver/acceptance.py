@@ -14,7 +14,7 @@ from jax import Array
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
 from vujax._linalg.arrays import divide, largest, norm
-from vujax._solver import backtracking, chains, escape, trust_region
+from vujax._solver import backtracking, chains, escape
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
@@ -141,12 +141,12 @@ def _is_blind(model: Model, trial: Trial, ratio: Array) -> Array:
     From where a constraint is all but level, it may land on another plateau, or far up a power.
     The merit function objects to neither. Any step that leaves a trust region counts as one.
     """
-    if not model.is_curved:
+    if model.region is None:
         return jnp.bool(False)
     is_outside = model.problem.precision.half * trial.penalty > model.noise
     is_unseen = (ratio > 0) & (trial.actual <= _ENOUGH * trial.predicted)  # the noise excuses it
     overshoots = (_DWARFED * trial.overshoot > trial.penalty) & (trial.predicted <= trial.penalty)
-    is_far = trust_region.is_left(trial.point.x - model.point.x, model.radii)
+    is_far = model.region.is_left(trial.point.x - model.point.x)
     return is_far | (is_outside & (largest(trial.d) > 1) & (is_unseen | overshoots))
 
 

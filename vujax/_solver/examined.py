@@ -82,10 +82,11 @@ class Examined:
         self.models = [h.local_model(z, near) for h, z, near in pieces]
 
         finite = jax.vmap(lambda y: merit.kinked(blocks, y, 0 * y).finite)
-        self.at_y, self.at_z, blurred = finite(jnp.stack([point.y, self.z, self.z + self.noise.y]))
+        around = [self.z + self.noise.y, self.z - self.noise.y]
+        self.at_y, self.at_z, *blurred = finite(jnp.stack([point.y, self.z, *around]))
         # On a kink, the rounding in Φ costs a whole slope, however small the multiplier. That
         # blurs f and the gap to the kinks, but not the Lagrangian, which judges a fall along them.
-        self.blur = jnp.abs(blurred - self.at_z)
+        self.blur = largest(jnp.stack(blurred) - self.at_z)
         self.value = point.smooth + self.at_y
 
         # Multipliers that vanish are found only to rounding, and nothing would cancel that.

@@ -25,7 +25,7 @@ class Kinked(NamedTuple):
 
     finite: Array
     penalty: Array
-    distances: Array  # of each entry, or of its whole block, from its constraint's set
+    distances: Array
 
     @property
     def total(self) -> Array:
@@ -41,6 +41,11 @@ def outside(blocks: Blocks, y: Array) -> Array:
     return blocks.map(beyond, y).astype(y.dtype)
 
 
+def distances(blocks: Blocks, y: Array) -> Array:
+    """Of each entry, or of its whole block, from its constraint's set."""
+    return blocks.map(blocks.magnitude, outside(blocks, y))
+
+
 def still_unmet(earlier: Array, left: Array, tolerances: Array) -> Array:
     """Those of the earlier violations that a tolerance, grown with x, has only swallowed.
 
@@ -54,12 +59,12 @@ def kinked(blocks: Blocks, y: Array, penalties: Array) -> Kinked:
     finite = sum((h.value(part) for h, part in pairs if not h.is_indicator), zero)
     if not blocks.constrained:
         return Kinked(finite, zero, jnp.zeros_like(y))
-    distances = blocks.map(blocks.magnitude, outside(blocks, y))
+    away = distances(blocks, y)
 
     def share(i: int, costs: Array) -> Array:
         return costs / math.prod(costs.shape[axis] for axis in blocks.coupled_axes(i))
 
-    return Kinked(finite, jnp.sum(blocks.map(share, penalties * distances)), distances)
+    return Kinked(finite, jnp.sum(blocks.map(share, penalties * away)), away)
 
 
 def dual(blocks: Blocks, penalties: Array, y: Array, steps: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jax import Array
 from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, norm, probe, square_over
-from vujax._solver import merit, trust_region
+from vujax._solver import merit
 from vujax._solver.modification import modified
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import (
@@ -24,6 +24,7 @@ from vujax._solver.scaling import (
     usual_slopes,
 )
 from vujax._solver.state import Memory
+from vujax._solver.trust_region import Region
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.newton import Iterate, above_underflow
 from vujax._subproblem.operators import Dense, Linear, MatrixFree, Operators
@@ -55,8 +56,7 @@ class Model:
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         is_curved: Whether the Φ of a constraint may bend.
         is_chained: Whether it is curved and has forms, and so takes the steps of `chains`.
-        is_wary: Whether it restores curved constraints within a `trust_region`.
-        radii: That region's. No variable may more than double, unless it started at zero.
+        region: The trust region of a restoration, if it is curved.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
         lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
@@ -74,10 +74,11 @@ class Model:
         self.is_curved = problem.has_curved_constraints(x)
         self.is_chained = bool(self.forms) and self.is_curved
         self.escaping = jnp.any(memory.escape != 0)
-        self.is_wary = self.is_curved & trust_region.applies(memory) & ~self.escaping
-        self.radii = jnp.where(self.is_wary & (memory.has_unit > 0), extent, 0)
-        lengths = trust_region.lengths(self._lengths(scales, extent), self.radii)
-        self.scales = scales._replace(lengths=lengths)
+        self.region = Region.of(memory, extent, self.escaping) if self.is_curved else None
+        lengths = self._lengths(scales, extent)
+        self.scales = scales._replace(
+            lengths=self.region.lengths(lengths) if self.region else lengths
+        )
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = self._row_norms()
 
@@ -127,11 +128,9 @@ class Model:
     def _row_norms(self) -> Array:
         blocks, work = self.problem.blocks, self.scales.work
         norms = above_underflow(blocks.row_norms(self.operators, self.memory.multipliers), work)
-        if not self.is_curved:
+        if self.region is None:
             return norms
-        distances = blocks.map(blocks.magnitude, merit.outside(blocks, self.point.y))
-        least = trust_region.least_row_norms(norms, distances)
-        return jnp.where(self.is_wary, jnp.maximum(norms, least), norms)
+        return self.region.row_norms(norms, merit.distances(blocks, self.point.y))
 
     def _noise(self, pulls: Array) -> Array:
         """A kink that is met only to rounding costs a whole slope, and a constraint its penalty."""
@@ -152,7 +151,7 @@ class Model:
         """Whether Φ is affine and the rest convex and quadratic, as far as one long step shows."""
         problem, (x, _, y), lengths = self.problem, self.point, self.scales.lengths
         (d,), none = probe([x]), jnp.zeros_like(y)
-        there, slope, _ = problem.visit(x + lengths * d, none)
+        there, slope, *_ = problem.visit(x + lengths * d, none)
         sizes, bend = self.operators.absolute(), self.operators.curve(d)
         span = 1 + jnp.abs(x) / lengths
         errors = there.y - y - self.operators.push(d), lengths * slope - self.gradient - bend

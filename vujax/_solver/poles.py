@@ -32,7 +32,7 @@ def lower_point(at: Examined) -> Array:
     def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         reached, slopes, moves = state
         ahead = jnp.where(slopes == 0, reached, x - divide(_FALLS * at.worthwhile, slopes))
-        _, new, _ = problem.visit(ahead, at.multipliers)
+        new = problem.visit(ahead, at.multipliers).slope
         kept = divide(new, slopes)
         # A slope that fades with distance, as a logarithm's does, would otherwise lead anywhere.
         holds = (kept > 0) & (kept <= 1) & (jnp.abs(ahead - x) <= jnp.maximum(largest(x), 1))

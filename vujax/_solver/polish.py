@@ -51,7 +51,7 @@ def _onto_kinks(problem: Problem, state: State, x: Array, noise: Array, tiny: Ar
 def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tuple[Array, Array]:
     """Whether a move to x lowers f at no cost to the constraints, and whether it does no harm."""
     old, memory, noise = state.point, state.memory, state.resolution.noise
-    new, slope, finite = problem.visit(x, memory.multipliers)
+    new, slope, finite, _ = problem.visit(x, memory.multipliers)
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, memory.penalties))
     both = terms(jnp.stack([old.y, new.y]))
     change = (new.smooth - old.smooth) + (both.finite[1] - both.finite[0])

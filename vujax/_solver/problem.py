@@ -54,6 +54,13 @@ class Point(NamedTuple):
     y: Array
 
 
+class Visit(NamedTuple):
+    point: Point
+    slope: Array  # of the Lagrangian
+    usable: Array  # whether all that is finite
+    pull: Pullback
+
+
 class Derivatives(NamedTuple):
     gradient: Array  # of the smooth term
     operators: Operators  # J, and the Hessian B of the Lagrangian
@@ -208,22 +215,19 @@ class Problem:
 
         return Point(x, smooth, y), pulled
 
-    def visit(self, x: Array, multipliers: Array) -> tuple[Point, Array, Array]:
-        """The point, the Lagrangian's gradient, and whether all that is finite."""
+    def visit(self, x: Array, multipliers: Array) -> Visit:
+        """An infinite slope that holds a variable on its bound counts as none."""
         point, pull = self.pullback(x)
-        gradient = self.unheld(x, pull(1, multipliers))
-        return point, gradient, all_finite((point, gradient))
+        slope = pull(1, multipliers)
+        if self.may_pin:
+            slope = jnp.where(Pins.at(self.into_sets, x, slope).holding(slope).mask, 0, slope)
+        return Visit(point, slope, all_finite((point, slope)), pull)
 
-    def unheld(self, x: Array, slopes: Array) -> Array:
-        """The slopes, without the infinite ones that hold a variable on its bound."""
-        if not self.may_pin:
-            return slopes
-        return jnp.where(Pins.at(self.into_sets, x, slopes).holding(slopes).mask, 0, slopes)
-
-    def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], Array]:
-        """Φ(x) with the Lagrangian's gradient, and the smooth term's gradient."""
+    def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], ...]:
+        """Φ(x) and the Lagrangian's gradient; then the smooth term's and the Lagrangian's."""
         point, pull = self.pullback(x)
-        return (point.y, pull(1, multipliers)), pull(1, jnp.zeros_like(multipliers))
+        slope = pull(1, multipliers)
+        return (point.y, slope), (pull(1, jnp.zeros_like(multipliers)), slope)
 
     def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
         """`extent` is the size of each variable, which only a secant estimate needs."""
@@ -239,10 +243,10 @@ class Problem:
         for that, so that the Lagrangian's is the one at x.
         """
         beside = self.with_pins(self.pins and self.pins.nudged())
-        linear, gradient = linearize(lambda x: beside.first_order(x, multipliers), x)
+        linear, (gradient, there) = linearize(lambda x: beside.first_order(x, multipliers), x)
         if self.pins is None:
             return linear, gradient
-        here, there = (problem.pullback(x)[1](1, multipliers) for problem in (self, beside))
+        here = self.pullback(x)[1](1, multipliers)
         return linear, gradient + jnp.where(self.pins.mask.any(), here - there, 0)
 
     def _exactly(self, x: Array, multipliers: Array) -> Derivatives:
@@ -290,7 +294,7 @@ class Problem:
         known = extent > self.rounding * largest(extent)
         sizes = jnp.where(known, extent, jnp.maximum(largest(extent), 1))
         steps = self.precision.secant_step * jnp.where(x < 0, -sizes, sizes)
-        ahead = jax.lax.map(lambda move: self.visit(x + move, multipliers)[1], jnp.diag(steps))
+        ahead = jax.lax.map(lambda move: self.visit(x + move, multipliers).slope, jnp.diag(steps))
         secants = (ahead - (gradient + columns @ multipliers)[None]) / steps[:, None]
         return Derivatives(gradient, Dense(columns, (secants + secants.T) / 2), None)
 

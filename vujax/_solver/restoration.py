@@ -56,7 +56,7 @@ def _beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array
     """x moved along this way or against it, within the constraints on x itself."""
     ahead = problem.into_sets(x + way)
     new = problem.into_sets(jnp.where(ahead == x, x - way, ahead))
-    return jnp.where(problem.visit(new, multipliers)[2], new, x)
+    return jnp.where(problem.visit(new, multipliers).usable, new, x)
 
 
 def _next_try(

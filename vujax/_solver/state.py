@@ -180,7 +180,7 @@ def _first_point(problem: Problem, x: Array, multipliers: Array) -> Point:
     """x within its sets, unless that puts an entry on a bound where f has no slope, as entropy."""
     if problem.sets:
         inside = problem.into_sets(x)
-        x = jnp.where(problem.visit(inside, multipliers)[2], inside, x)
+        x = jnp.where(problem.visit(inside, multipliers).usable, inside, x)
     return problem.evaluate(x)
 
 

@@ -121,7 +121,7 @@ def _retry(model: Model, found: Search, near: Array) -> tuple[Point, Array, Arra
     multipliers = jnp.where(all_finite(step.multipliers), (old + step.multipliers) / 2, old)
     share = nesting.first_crossing(problem, point.y, model.operators.push(step.d), near)
     whole = model.scales.lengths * step.d
-    short, _, usable = problem.visit(problem.into_sets(point.x + share * whole), multipliers)
+    short, _, usable, _ = problem.visit(problem.into_sets(point.x + share * whole), multipliers)
     after = merit.kinked(problem.blocks, short.y, model.penalties).total
     gains = (point.smooth - short.smooth) + (model.kinked.total - after) >= -model.noise
     new = select(usable & gains & (share < 1), short, point)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import all_finite, divide, largest, norm
+from vujax._linalg.arrays import divide, largest, norm
 from vujax._solver import merit
 from vujax._solver.direction import Centre
 from vujax._solver.model import Model
@@ -90,8 +90,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     found, escaping = found._replace(d=shares * found.d), model.escaping
     d = centre.d + found.d
     x = _within_sets(model, point.x + lengths * d, shares)
-    new, pull = problem.pullback(x)
-    slope = problem.unheld(x, pull(1, found.multipliers))
+    new, slope, usable, pull = problem.visit(x, found.multipliers)
 
     ys = jnp.stack([point.y, centre.y + model.operators.push(found.d), new.y])
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, penalties))(ys)
@@ -120,7 +119,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     return Trial(
         point=new,
         d=d,
-        usable=all_finite((new, slope)),
+        usable=usable,
         outside=~jnp.isfinite(slope),
         steep=missed > _STEEP * (divide(jnp.abs(d @ bending), d @ d) + damping),
         predicted=predicted,

@@ -4,6 +4,8 @@ With no objective to hold it, such a step would mend all of the violation by its
 moves a variable of little effect by millions of times its size, onto a plateau.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,20 +16,27 @@ from vujax._solver.state import Memory
 _LEVEL = 100.0
 
 
-def applies(memory: Memory) -> Array:
-    """To every other try, since from a plateau only a long step finds a slope."""
-    return memory.is_restoring & (memory.tries % 2 == 1)
+class Region(NamedTuple):
+    applies: Array
+    radii: Array  # zero for a variable that may move any way
 
+    @classmethod
+    def of(cls, memory: Memory, extent: Array, escaping: Array) -> "Region":
+        """No variable may more than double, unless it started at zero.
 
-def lengths(usual: Array, radii: Array) -> Array:
-    """Damping then holds each variable in proportion to its radius, which is zero for none."""
-    return jnp.where(radii > 0, jnp.minimum(usual, radii), usual)
+        That holds in every other try, since from a plateau only a long step finds a slope.
+        """
+        applies = memory.is_restoring & (memory.tries % 2 == 1) & ~escaping
+        return cls(applies, jnp.where(applies & (memory.has_unit > 0), extent, 0))
 
+    def lengths(self, usual: Array) -> Array:
+        """Damping then holds each variable in proportion to its radius."""
+        return jnp.where(self.radii > 0, jnp.minimum(usual, self.radii), usual)
 
-def is_left(move: Array, radii: Array) -> Array:
-    return jnp.any((radii > 0) & (jnp.abs(move) > radii))
+    def row_norms(self, usual: Array, distances: Array) -> Array:
+        nearest = jnp.min(distances / usual, where=distances > 0, initial=jnp.inf)
+        least = distances / (_LEVEL * jnp.maximum(nearest, 1))
+        return jnp.where(self.applies, jnp.maximum(usual, least), usual)
 
-
-def least_row_norms(row_norms: Array, distances: Array) -> Array:
-    nearest = jnp.min(distances / row_norms, where=distances > 0, initial=jnp.inf)
-    return distances / (_LEVEL * jnp.maximum(nearest, 1))
+    def is_left(self, move: Array) -> Array:
+        return jnp.any((self.radii > 0) & (jnp.abs(move) > self.radii))

@@ -63,8 +63,9 @@ def _trial(at: Examined, solve: Callable, d: Array) -> tuple[Array, Array]:
     # The walls turn along the step. So much damping keeps them from pushing x along the floor.
     damping = work * largest(d)
 
-    def visit(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        (x, smooth, y), gradient, usable = problem.visit(problem.into_sets(x), at.multipliers)
+    def visit(x: Array, _: object) -> tuple[Array, tuple[Array, Array]]:
+        x = problem.into_sets(x)
+        (_, smooth, y), gradient, usable, _ = problem.visit(x, at.multipliers)
         fall = (at.point.smooth - smooth) + (before - merit.kinked(blocks, y, penalties).total)
         usable &= jnp.all(jnp.abs(merit.outside(blocks, y)) <= at.near)
         back = lengths * solve(damping, _force(at, y - at.point.y, gradient))
