@@ -174,3 +174,17 @@ def test_a_start_on_the_minimiser_gets_multipliers_on_their_boundary_in_float32(
         slopes /= np.linalg.norm(slopes, order)
         s = vu.minimize(f, *map(np.float32, (centre, a, centre, slopes)))
         np.testing.assert_allclose(s.check().x, centre, atol=3e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_steep_residual_blurs_the_worst_case_whatever_its_sign(sign):
+    """One unit in the last place of x moves it further than a fall that would count."""
+    f = vu.compose(vu.LInfNorm(), lambda x, a, b: sign * (a * jnp.cosh(5 * x) - b))
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        a = np.float32([rng.uniform(100, 1000), 0.01])
+        b = np.float32([a[0] * rng.uniform(5, 50), -3])
+        s = vu.minimize(f, np.float32(1), a, b).check()
+        (steep, flat), (high, low) = a.astype(float), b.astype(float)
+        tie = (high + low) / (steep + flat)
+        np.testing.assert_allclose(s.x, np.arccosh(tie) / 5, rtol=1e-6)

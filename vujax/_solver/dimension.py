@@ -7,7 +7,7 @@ from jax import Array
 from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.local_model import LocalModel
 from vujax._jax.control import batch_max, cond
-from vujax._linalg.arrays import count, join, split
+from vujax._linalg.arrays import all_finite, count, join, split
 from vujax._linalg.connected import Connected
 from vujax._solver.curvature import Springs
 from vujax._solver.problem import Problem
@@ -36,7 +36,8 @@ def dim_v(
             columns = jax.vmap(operators.push)(jnp.eye(layout.size, dtype=x.dtype))
         else:
             return most
-        values = jnp.linalg.svdvals(jax.vmap(springs.active)(columns) / springs.row_norms[None])
+        normals = jax.vmap(springs.active)(columns) / springs.row_norms[None]
+        values = jnp.linalg.svdvals(jnp.where(all_finite(normals), normals, 0))  # or LAPACK prints
         rank = count(values > problem.rounding * jnp.maximum(values[0], 1))
         return jnp.minimum(rank if problem.pins is None else rank + count(problem.pins.mask), most)
 
