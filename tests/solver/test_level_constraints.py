@@ -63,3 +63,29 @@ def test_a_rate_of_little_effect_does_not_take_the_whole_step(start, dtype):
     assert 80 < s.value < 90
     np.testing.assert_allclose(s.value, least_height(slacks, [90, 5, 0.1]), rtol=1e-3)
     np.testing.assert_allclose(jnp.abs(residuals(s.x)).max(), 2, rtol=1e-3)
+
+
+def test_a_peak_is_found_from_starts_that_are_level_to_rounding(dtype):
+    """The peak starts far past all times, or so narrow that it lies between two."""
+    times = np.linspace(0, 50, 20, dtype=dtype)
+    y = 50 * np.exp(-(((times - 20) / 8) ** 2))
+
+    def residuals(x):
+        return x[0] * jnp.exp(-(((times - x[1]) / x[2]) ** 2)) - y
+
+    def slacks(x):
+        errors = x[0] * np.exp(-(((times.astype(float) - x[1]) / x[2]) ** 2)) - y
+        return np.r_[2 - errors, 2 + errors]
+
+    f = vu.smooth(lambda x: x[0]) + vu.compose(vu.InBox(-2.0, 2.0), residuals)
+    least = least_height(slacks, [50, 20, 8])
+    for start in [(13, 90, 1.6), (250, 84, 2.7), (300, 180, 1), (0.4, 4, 0.15), (1, 1.3, 0.1)]:
+        s = vu.minimize(f, np.array(start, dtype)).check()
+        np.testing.assert_allclose(s.value, least, rtol=1e-3)
+
+
+def test_a_bound_that_no_plateau_reaches_is_still_infeasible(dtype):
+    f = vu.smooth(lambda x: x @ x) + vu.compose(vu.InBox(2.0, None), lambda x: jnp.tanh(x.sum()))
+    s = vu.minimize(f, np.array([0.5, -1], dtype))
+    assert s.status == vu.Status.INFEASIBLE
+    np.testing.assert_allclose(s.violation, 1, atol=1e-2)

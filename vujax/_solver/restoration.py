@@ -4,6 +4,8 @@ The objective may have led into a minimum of the violation, or so far out that r
 Each further try leaves it out, and has a start of its own. The first feasible point brings it back.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +16,7 @@ from vujax._solver import merit
 from vujax._solver.certificate import Certificate
 from vujax._solver.polish import way_aside
 from vujax._solver.problem import Problem
+from vujax._solver.sampling import less_violated
 from vujax._solver.state import Feasible, Memory, Phase, State
 
 # The most tries. If one start in three leads to a feasible point, all miss once in 600 problems.
@@ -26,6 +29,13 @@ _AMPLE = 0.5
 _SPREAD = 10.0
 # A point refutes a minimum of the violation if it has at most this share of that left.
 _REFUTING = 0.1
+
+
+class _End(NamedTuple):
+    """How a try has ended."""
+
+    trapped: Array  # at a minimum of the violation
+    has_failed: Array  # that way or another, and a next one is due
 
 
 def _is_minimum(best: Feasible) -> Array:
@@ -60,19 +70,21 @@ def _beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array
 
 
 def _next_try(
-    problem: Problem, max_steps: int, state: State, found: Certificate, trapped: Array
+    problem: Problem, max_steps: int, state: State, found: Certificate, end: _End
 ) -> Memory:
     """From the origin, then from beside where that was trapped, and then from all around."""
     memory, origin, is_constraint = state.memory, state.origin, problem.blocks.is_constraint
     kept, tries = jnp.where(is_constraint, 0, memory.multipliers), memory.tries
+    goal, is_curved = _scattered(origin, tries), problem.has_curved_constraints(origin)
+    if is_curved:
+        lower = less_violated(problem, state, found.x, end.has_failed & (tries > 1))
+        goal = jnp.where(jnp.any(lower != found.x), lower, goal)
     # Symmetry may be all that keeps x from the constraints, or one may block the way to another.
-    pushes = trapped & (tries == 1)
-    x, way = select(
-        pushes, (found.x, way_aside(found.x)), (origin, _scattered(origin, tries) - origin)
-    )
+    pushes = end.trapped & (tries == 1)
+    x, way = select(pushes, (found.x, way_aside(found.x)), (origin, goal - origin))
     x = jnp.where(tries == 0, origin, _beside(problem, x, kept, way))
     # The first step is always early, so that stepping by hand gets all the tries.
-    is_cheap = trapped & problem.has_curved_constraints(x) & (state.steps - 1 < _AMPLE * max_steps)
+    is_cheap = end.trapped & is_curved & (state.steps - 1 < _AMPLE * max_steps)
     return Memory.blank(problem)._replace(
         x=x,
         multipliers=kept,
@@ -127,7 +139,7 @@ def onward(
     has_failed = (trapped | is_lost) & ~(has_succeeded | memory.best.is_feasible)
     has_failed &= memory.tries < _TRIES
 
-    anew = _next_try(problem, max_steps, state, found, trapped)
+    anew = _next_try(problem, max_steps, state, found, _End(trapped, has_failed))
     anew = anew._replace(best=_nearer(earlier, least, memory, found, trapped))
     status = first_failure(
         (has_succeeded | (has_failed & (anew.tries < _TRIES)), Status.MAX_STEPS),
