@@ -188,3 +188,28 @@ def test_a_steep_residual_blurs_the_worst_case_whatever_its_sign(sign):
         (steep, flat), (high, low) = a.astype(float), b.astype(float)
         tie = (high + low) / (steep + flat)
         np.testing.assert_allclose(s.x, np.arccosh(tie) / 5, rtol=1e-6)
+
+
+def test_gains_below_the_noise_add_up_along_a_valley():
+    """A saturating curve that the data show only where it is still all but straight."""
+    times = np.linspace(0, 5, 30)
+
+    def errors(x, y, xp=jnp):
+        return x[0] * (1 - x[1] * xp.exp(-x[2] * times.astype(x.dtype))) - y
+
+    def least_at(rate, y):
+        """The other two parameters enter linearly. The LP counts in thousandths."""
+        basis, ones = np.c_[np.ones(30), np.expm1(-rate * times) / rate], np.ones((30, 1))
+        rows = np.block([[basis, -ones], [-basis, -ones]])
+        return scipy.optimize.linprog([0, 0, 1], rows, 1e3 * np.r_[y, -y], bounds=(None, None)).fun
+
+    f, excess = vu.compose(vu.LInfNorm(), errors), []
+    for seed in range(20):
+        y = errors(np.array([1, 0.9, 0.02]), 0, np)
+        y = np.float32(y + 0.01 * y.std() * np.random.default_rng(seed).normal(size=30))
+        s = vu.minimize(f, np.float32([0.3, 0.7, 0.06]), y).check()
+        least = scipy.optimize.minimize_scalar(
+            least_at, bounds=(1e-5, 0.2), args=(y.astype(float),)
+        )
+        excess.append(1e3 * np.abs(errors(np.array(s.x, float), y, np)).max() / least.fun - 1)
+    assert np.median(excess) < 1e-3 and max(excess) < 2e-2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from vujax._linalg.arrays import count, largest
+from vujax._linalg.arrays import count, largest, norm
 from vujax._solver.acceptance import Search, Step
 from vujax._solver.examined import accuracy
 from vujax._solver.model import Model
@@ -19,6 +19,8 @@ from vujax._subproblem.operators import DIAGONAL_UNITS
 _SHRINKING = 0.9
 # One stagnant step that does not shrink may be chance. This many in a row are rounding.
 _STAGNANT_STEPS = 3
+# Two steps keep their course if the cosine between them exceeds this: they turn by under 60°.
+_ALIGNED = 0.5
 # Past this size x counts as infinite. In float32, its square must not overflow first.
 _FAR = {"float64": 1e30, "float32": 1e15}
 # One long step may end this much further out. Beyond that, short ones have not found a way back.
@@ -41,10 +43,17 @@ def _is_damped(model: Model, step: Step) -> Array:
     return 2 * step.d @ (damping * step.d) > step.predicted
 
 
+def _keeps_course(model: Model, step: Step) -> Array:
+    """Steps that rounding drives point anywhere. Along a valley, gains below the noise add up."""
+    last = model.memory.last_step / model.scales.lengths
+    is_aligned = step.d @ last > _ALIGNED * norm(step.d) * norm(last)
+    return is_aligned & (step.ratio > 0) & (largest(step.d) > model.problem.precision.half)
+
+
 def _worth(
     model: Model, step: Step, is_damped: Array, fall: Array, tol: Array | float
 ) -> tuple[Array, Array]:
-    """Whether the step's gain is negligible, and whether f shows that it is not, after all."""
+    """Whether the step's gain is negligible, and whether it counts after all."""
     problem, work, eps = model.problem, model.scales.work, model.problem.eps
     hidden = model.noise + problem.rounding**2 * work
     # Where f and its terms all vanish, as x⁴ does at 0, the slope sinks below the rounding in B.
@@ -52,8 +61,10 @@ def _worth(
     negligible = step.predicted <= hidden + crawl + accuracy(problem, tol) * model.terms
     # A large variable can hide what the small ones gain, and steep walls what their valley does.
     in_small = ~is_damped & (step.predicted > eps * hidden + tol * model.terms)
-    in_valley = step.predicted > 2 * model.noise + tol * jnp.abs(model.value) + eps**2 * fall
-    return negligible, step.foreseen & (in_small | in_valley)
+    least = tol * jnp.abs(model.value) + eps**2 * fall
+    in_valley = step.predicted > 2 * model.noise + least
+    travels = _keeps_course(model, step) & (step.predicted > least)
+    return negligible, travels | (step.foreseen & (in_small | in_valley))
 
 
 def _resting(
