@@ -12,6 +12,7 @@ from vujax._jax.control import fori_loop
 from vujax._jax.pytree import Module
 from vujax._jax.settings import full_precision, precise_methods
 from vujax._linalg.arrays import count, divide, epsilon, largest, require_dense, rounding
+from vujax._linalg.svd import pseudoinverse
 
 
 class LocalModel(Module):
@@ -73,7 +74,7 @@ class LocalModel(Module):
         require_dense((self.enforced.size, w.size), "The normals", "Override project_v.")
         rows = jax.jacobian(lambda y: jnp.where(self.enforced, self.equations(y), 0))(self.point)
         rows = rows.reshape(-1, w.size)
-        return (jnp.linalg.pinv(rows) @ (rows @ w.ravel())).reshape(w.shape)
+        return (pseudoinverse(rows) @ (rows @ w.ravel())).reshape(w.shape)
 
     @property
     def point(self) -> Array:

@@ -20,6 +20,7 @@ from vujax._jax.second_derivative import with_second_derivative
 from vujax._jax.settings import full_precision
 from vujax._linalg import spectral_curvature
 from vujax._linalg.arrays import divide
+from vujax._linalg.svd import svd
 
 Threshold: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 # From this order on, it pays to compile a shorter derivative for results of low rank.
@@ -77,12 +78,12 @@ def _eigenvalue_jvp(threshold: Threshold, primals: tuple, tangents: tuple) -> tu
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def map_singular_values(threshold: Threshold, matrix: Array, parameter: Array) -> Array:
     """Apply `threshold`, which must keep 0 at 0, to the singular values of `matrix`."""
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     return (left * threshold(values, parameter)[0][None]) @ right
 
 
 def _singular_jvp(threshold: Threshold, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    left, values, right = jnp.linalg.svd(primals[0], full_matrices=False)
+    left, values, right = svd(primals[0])
     tangent = tangents[0]
     turned = left.T @ tangent @ right.T
     mapped, diagonal, sloped = jax.jvp(

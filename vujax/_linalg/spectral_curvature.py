@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vujax._linalg.arrays import divide
+from vujax._linalg.svd import svd
 
 # Each turn of the chord method on the subspace's equation gains one order.
 _ORDER = 2
@@ -74,7 +75,7 @@ def of_eigenvalues(threshold: Callable, primals: tuple, first: tuple, second: tu
 def of_singular_values(threshold: Callable, primals: tuple, first: tuple, second: tuple) -> Array:
     """Through [[0, Y], [Yᵀ, 0]], whose eigenvalues are ± the singular values, and zeros."""
     matrix, parameter = primals
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = svd(matrix)
     plus, minus = (jnp.concatenate([left, sign * right.T]) / 2**0.5 for sign in (1, -1))
     rows = len(matrix)
 

@@ -10,6 +10,7 @@ from vujax._function.local_model import LocalModel, at_least_rounding, nearest
 from vujax._function.outer import SupportFunction
 from vujax._linalg.arrays import count, divide, require_dense
 from vujax._linalg.spectral import map_singular_values
+from vujax._linalg.svd import singular_values, svd
 from vujax._outer.matrix import MatrixFunction, gap_conditioning, on_stacks
 
 
@@ -88,7 +89,7 @@ class RankModel(LocalModel):
         return self.left @ self._null_block(w) @ self.right
 
     def moved(self, y: Array) -> Self:
-        left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(y))
+        left, values, right = svd(jax.lax.stop_gradient(y), full_matrices=True)
         return self.at(left, values, right, self.active)
 
     def multiplicity(self) -> Array:
@@ -111,7 +112,7 @@ class NuclearNorm(MatrixFunction, SupportFunction):
     """
 
     def value(self, y: Array) -> Array:
-        return jnp.sum(jnp.linalg.svdvals(y))
+        return jnp.sum(singular_values(y))
 
     def project_dual(self, s: Array) -> Array:
         return map_singular_values(_capped, s, jnp.ones((), s.dtype))
@@ -121,5 +122,5 @@ class NuclearNorm(MatrixFunction, SupportFunction):
 
     def local_model(self, y: Array, tol: Array) -> RankModel:
         require_room(y)
-        left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(y))
+        left, values, right = svd(jax.lax.stop_gradient(y), full_matrices=True)
         return RankModel.at(left, values, right, values <= at_least_rounding(tol, values[0]))

@@ -11,6 +11,7 @@ from vujax._function.outer import SupportFunction
 from vujax._linalg.arrays import count
 from vujax._linalg.simplex import project_l1_ball
 from vujax._linalg.spectral import map_singular_values
+from vujax._linalg.svd import singular_values
 from vujax._outer.matrix import MatrixFunction, on_stacks
 from vujax._outer.max_eigenvalue import EigenvalueModel, MaxEigenvalue
 from vujax._outer.nuclear_norm import NuclearNorm, require_room
@@ -84,7 +85,7 @@ class SpectralNorm(MatrixFunction, SupportFunction):
     """
 
     def value(self, y: Array) -> Array:
-        return jnp.linalg.svdvals(y)[0]
+        return singular_values(y)[0]
 
     def project_dual(self, s: Array) -> Array:
         return map_singular_values(_in_l1_ball, s, jnp.zeros((), s.dtype))

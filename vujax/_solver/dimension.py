@@ -7,8 +7,9 @@ from jax import Array
 from vujax._chain_rule.subspace import direct_subspace
 from vujax._function.local_model import LocalModel
 from vujax._jax.control import batch_max, cond
-from vujax._linalg.arrays import all_finite, count, join, split
+from vujax._linalg.arrays import count, join, split
 from vujax._linalg.connected import Connected
+from vujax._linalg.svd import singular_values
 from vujax._solver.curvature import Springs
 from vujax._solver.problem import Problem
 from vujax._subproblem.operators import Dense, MatrixFree, Operators, prefers_dense
@@ -37,7 +38,7 @@ def dim_v(
         else:
             return most
         normals = jax.vmap(springs.active)(columns) / springs.row_norms[None]
-        values = jnp.linalg.svdvals(jnp.where(all_finite(normals), normals, 0))  # or LAPACK prints
+        values = singular_values(normals)
         rank = count(values > problem.rounding * jnp.maximum(values[0], 1))
         return jnp.minimum(rank if problem.pins is None else rank + count(problem.pins.mask), most)
 

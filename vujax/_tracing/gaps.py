@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vujax._linalg.arrays import add, epsilon, rounding
+from vujax._linalg.svd import singular_values
 from vujax._tracing import algebra
 from vujax._tracing.graph import Node
 from vujax._tracing.primitives import COMPARING, MOVING, SMOOTH_ENTRYWISE, SUMMING
@@ -159,7 +160,7 @@ def _spectrum(node: Node, y: Array, size: Array) -> Gap:
         values = jnp.linalg.eigvalsh(y)
         gaps, largest = _apart(values), -1
     else:
-        values = jnp.linalg.svdvals(y)
+        values = singular_values(y)
         gaps, largest = jnp.minimum(_apart(values), values), 0
     if node.op == "spectral":
         return values[..., -1] if node.params["summed"] else gaps[..., largest], size[..., 0]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vujax._linalg.svd import singular_values
 from vujax._tracing import algebra
 from vujax._tracing.graph import Node, apply, operation
 
@@ -79,7 +80,7 @@ def _spectral(matrix: Node, of: str, summed: bool = False) -> Node:
     def run(a: Array) -> Array:
         if of == "eigh":
             return jnp.linalg.eigvalsh(a)[..., -1]
-        values = jnp.linalg.svdvals(a)
+        values = singular_values(a)
         return values.sum(-1) if summed else values[..., 0]
 
     return operation("spectral", run, matrix, of=of, summed=summed)
