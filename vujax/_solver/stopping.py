@@ -14,6 +14,7 @@ from vujax._solver.semidefinite import evening
 from vujax._solver.state import Feasible
 from vujax._solver.valley import is_searchable
 from vujax._subproblem.operators import DIAGONAL_UNITS
+from vujax._subproblem.precision import FEW_UNITS
 
 # Steps that gain nothing still sharpen x while each is at most this share of the last.
 _SHRINKING = 0.9
@@ -21,6 +22,8 @@ _SHRINKING = 0.9
 _STAGNANT_STEPS = 3
 # Two steps keep their course if the cosine between them exceeds this: they turn by under 60°.
 _ALIGNED = 0.5
+# Steps of less than this share of a length would use up a solve before they got anywhere.
+_STRIDE = 0.01
 # Past this size x counts as infinite. In float32, its square must not overflow first.
 _FAR = {"float64": 1e30, "float32": 1e15}
 # One long step may end this much further out. Beyond that, short ones have not found a way back.
@@ -43,11 +46,16 @@ def _is_damped(model: Model, step: Step) -> Array:
     return 2 * step.d @ (damping * step.d) > step.predicted
 
 
-def _keeps_course(model: Model, step: Step) -> Array:
-    """Steps that rounding drives point anywhere. Along a valley, gains below the noise add up."""
-    last = model.memory.last_step / model.scales.lengths
-    is_aligned = step.d @ last > _ALIGNED * norm(step.d) * norm(last)
-    return is_aligned & (step.ratio > 0) & (largest(step.d) > model.problem.precision.half)
+def _travels(model: Model, step: Step) -> Array:
+    """Whether x strides on along a valley, where gains below the noise add up.
+
+    The slope must be more than its own rounding, which would drive x as steadily over level ground.
+    """
+    d, last = step.d, model.memory.last_step / model.scales.lengths
+    keeps_course = (d @ last > _ALIGNED * norm(d) * norm(last)) & (largest(d) > _STRIDE)
+    slope = d @ (model.convex.curve(d) + step.damping * d)
+    rounding = FEW_UNITS * model.problem.eps * model.scales.work * jnp.sum(jnp.abs(d))
+    return keeps_course & (step.ratio > 0) & (slope > rounding)
 
 
 def _worth(
@@ -63,8 +71,8 @@ def _worth(
     in_small = ~is_damped & (step.predicted > eps * hidden + tol * model.terms)
     least = tol * jnp.abs(model.value) + eps**2 * fall
     in_valley = step.predicted > 2 * model.noise + least
-    travels = _keeps_course(model, step) & (step.predicted > least)
-    return negligible, travels | (step.foreseen & (in_small | in_valley))
+    adds_up = (step.predicted > least) & _travels(model, step)
+    return negligible, (step.foreseen & (in_small | in_valley)) | adds_up
 
 
 def _resting(
