@@ -76,9 +76,8 @@ class Model:
         self.escaping = jnp.any(memory.escape != 0)
         self.region = Region.of(memory, extent, self.escaping) if self.is_curved else None
         lengths = self._lengths(scales, extent)
-        self.scales = scales._replace(
-            lengths=self.region.lengths(lengths) if self.region else lengths
-        )
+        lengths = lengths if self.region is None else self.region.lengths(lengths)
+        self.scales = scales._replace(lengths=lengths)
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
         self.row_norms = self._row_norms()
 

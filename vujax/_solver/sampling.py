@@ -14,7 +14,7 @@ from vujax._solver import merit
 from vujax._solver.problem import Problem
 from vujax._solver.state import State
 
-# As many values of Φ cost about what one try does.
+# With one variable to redraw and one to keep, each of the four decades gets over a dozen samples.
 _SAMPLES = 256
 # A variable is drawn from this many times below the size at which it started to as many above.
 _SPAN = 100.0
@@ -36,7 +36,8 @@ def less_violated(problem: Problem, state: State, x: Array, wanted: Array) -> Ar
     def sample(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         which, sign, scale = (tries * _SAMPLES + i).astype(x.dtype) * strides % 1
         drawn = jnp.where(sign < _FLIPPED, -sizes, sizes) * _SPAN ** (2 * scale - 1)
-        new = problem.into_sets(jnp.where((which < _REDRAWN) & (i > 0), drawn, best[0]))
+        new = problem.into_sets(jnp.where(which < _REDRAWN, drawn, best[0]))
+        new = jnp.where(i == 0, x, new)  # so that Φ is compiled just once
         return select(wanted & ((value := cost(new)) < gain * best[1]), (new, value), best)
 
     turns = batch_max(jnp.where(wanted, _SAMPLES, 0))
