@@ -40,6 +40,7 @@ class Step(NamedTuple):
     damping: Array
     predicted: Array
     d: Array
+    curvature: Array  # dᵀBd
     blocked: Array  # whether the constraints yield to the greatest penalties
     point: Point
     multipliers: Array
@@ -103,7 +104,7 @@ def _more_damping(model: Model, step: Step, trial: Trial, damping: Array) -> Arr
     """With the curvature that the model already has, it shortens the step by `SHORTER`."""
     gain = jnp.maximum(trial.predicted, 0)
     if model.is_chained:  # whose relaxation shortens the rest
-        gain = jnp.maximum(gain - trial.penalty, jnp.abs(step.d @ model.convex.curve(step.d)) / 2)
+        gain = jnp.maximum(gain - trial.penalty, jnp.abs(step.curvature) / 2)
     more = SHORTER * damping + (SHORTER - 1) * divide(gain, step.d @ step.d)
     return jnp.where(model.is_f, jnp.maximum(more, model.usual_damping), more)
 
@@ -181,6 +182,7 @@ def _attempt(model: Model, multipliers: Array, s: Search) -> Search:
         damping=damping,
         predicted=trial.predicted,
         d=trial.d,
+        curvature=trial.curvature,
         blocked=blocked,
         point=trial.point,
         multipliers=found.multipliers,
@@ -238,6 +240,7 @@ def search(model: Model, wanted: Array) -> Search:
         damping=damping,
         predicted=zero,
         d=still,
+        curvature=zero,
         blocked=no,
         point=model.point,
         multipliers=multipliers,

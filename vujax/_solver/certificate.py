@@ -173,7 +173,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     strict, hardening = _strictness(at)
     negative = at.springs.negative(at.scales.work, x, ~strict)
     feasible, outside = at.feasible, merit.outside(blocks, at.point.y)
-    distances = blocks.map(blocks.magnitude, outside)
+    distances = merit.distances(blocks, at.point.y)
     fall = _fall(at, negative.curvature, hardening)
     vanished = _has_vanished(at)
     swamping = at.swamping(fall)

@@ -54,9 +54,8 @@ class Model:
         convex, is_mended: `operators` with a B that makes the model convex, and whether B was not.
         concavity: The size of a B that may be indefinite, and is not dense; else zero.
         forms: Those of the outer functions if their kinks call for an interior path, or none.
-        is_curved: Whether the Φ of a constraint may bend.
-        is_chained: Whether it is curved and has forms, and so takes the steps of `chains`.
-        region: The trust region of a restoration, if it is curved.
+        is_chained: Whether it has forms and curved constraints, and so takes the steps of `chains`.
+        region: The trust region of a restoration, if the constraints are curved.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
         lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
@@ -71,10 +70,9 @@ class Model:
         scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
         is_matrix_free = isinstance(raw.operators, MatrixFree)
         self.forms = [] if is_matrix_free else many_kinks(blocks, len(x))
-        self.is_curved = problem.has_curved_constraints(x)
-        self.is_chained = bool(self.forms) and self.is_curved
+        self.is_chained = bool(self.forms) and problem.is_curved
         self.escaping = jnp.any(memory.escape != 0)
-        self.region = Region.of(memory, extent, self.escaping) if self.is_curved else None
+        self.region = Region.of(memory, extent, self.escaping) if problem.is_curved else None
         lengths = self._lengths(scales, extent)
         lengths = lengths if self.region is None else self.region.lengths(lengths)
         self.scales = scales._replace(lengths=lengths)

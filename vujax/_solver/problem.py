@@ -99,7 +99,7 @@ class Problem:
 
         `method` is the sparsity, or else whether to be matrix-free.
         """
-        self.function, self.layout = f, layout
+        self.function, self.layout, self.like = f, layout, like
         self.heed: Array | None = None  # the objective's weight, 0 or 1
         self.pins: Pins | None = None
         self.frozen_at = functools.partial(Problem, f, layout, like, method)
@@ -140,12 +140,15 @@ class Problem:
         is_signal = self.structure is not None and self.structure.band.is_narrow
         return self.dense or (is_signal and not self.blocks.constrains_phi)
 
-    def has_curved_constraints(self, x: Array) -> bool:
+    @functools.cached_property
+    def is_curved(self) -> bool:
+        """Whether the Φ of a constraint may bend."""
+
         def constrained(x: Array) -> Leaves:
             at = self.unmerged(x)
             return [y for h, y in zip(at.outers, at.ys, strict=True) if h.is_indicator]
 
-        return self.blocks.constrains_phi and may_bend(constrained, x)
+        return self.blocks.constrains_phi and may_bend(constrained, self.like)
 
     def _pinned(self, x: Array) -> Array:
         return x if self.pins is None else self.pins.applied(x)

@@ -4,19 +4,15 @@ The objective may have led into a minimum of the violation, or so far out that r
 Each further try leaves it out, and has a start of its own. The first feasible point brings it back.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import probe
-from vujax._solver import merit
+from vujax._solver import merit, starts
 from vujax._solver.certificate import Certificate
 from vujax._solver.polish import way_aside
 from vujax._solver.problem import Problem
-from vujax._solver.sampling import less_violated
 from vujax._solver.state import Feasible, Memory, Phase, State
 
 # The most tries. If one start in three leads to a feasible point, all miss once in 600 problems.
@@ -25,17 +21,8 @@ _TRIES = 16
 _DEAR = 4
 # So it does past this share of `max_steps`, which leaves enough of them to reach a verdict.
 _AMPLE = 0.5
-# Starts lie this much nearer zero too, where a sigmoid has a slope, and further, for a product.
-_SPREAD = 10.0
 # A point refutes a minimum of the violation if it has at most this share of that left.
 _REFUTING = 0.1
-
-
-class _End(NamedTuple):
-    """How a try has ended."""
-
-    trapped: Array  # at a minimum of the violation
-    has_failed: Array  # that way or another, and a next one is due
 
 
 def _is_minimum(best: Feasible) -> Array:
@@ -54,37 +41,23 @@ def _nearer(
     return select(is_nearer & jnp.any(found.distances > 0), here, earlier)
 
 
-def _scattered(origin: Array, tries: Array) -> Array:
-    """A quasi-random point, in proportion to the origin. Half keep its signs, dear tries too."""
-    (strides,), turn = probe([origin]), tries.astype(origin.dtype)
-    shares = 2 * (turn**2 * strides % 1)
-    shares = jnp.where(tries // _DEAR % 2 == 1, shares, 2 * (shares - 1))
-    return _SPREAD ** (1 - (turn + 1) % 3) * shares * jnp.where(origin == 0, 1, origin)
-
-
-def _beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array:
-    """x moved along this way or against it, within the constraints on x itself."""
-    ahead = problem.into_sets(x + way)
-    new = problem.into_sets(jnp.where(ahead == x, x - way, ahead))
-    return jnp.where(problem.visit(new, multipliers).usable, new, x)
-
-
 def _next_try(
-    problem: Problem, max_steps: int, state: State, found: Certificate, end: _End
+    problem: Problem, max_steps: int, state: State, found: Certificate, trapped: Array, due: Array
 ) -> Memory:
     """From the origin, then from beside where that was trapped, and then from all around."""
     memory, origin, is_constraint = state.memory, state.origin, problem.blocks.is_constraint
     kept, tries = jnp.where(is_constraint, 0, memory.multipliers), memory.tries
-    goal, is_curved = _scattered(origin, tries), problem.has_curved_constraints(origin)
-    if is_curved:
-        lower = less_violated(problem, state, found.x, end.has_failed & (tries > 1))
+    keeps_signs = tries // _DEAR % 2 == 1  # in half of the tries, dear or not
+    goal = starts.scattered(origin, tries, keeps_signs)
+    if problem.is_curved:
+        lower = starts.less_violated(problem, state, found.x, due & (tries > 1))
         goal = jnp.where(jnp.any(lower != found.x), lower, goal)
     # Symmetry may be all that keeps x from the constraints, or one may block the way to another.
-    pushes = end.trapped & (tries == 1)
+    pushes = trapped & (tries == 1)
     x, way = select(pushes, (found.x, way_aside(found.x)), (origin, goal - origin))
-    x = jnp.where(tries == 0, origin, _beside(problem, x, kept, way))
+    x = jnp.where(tries == 0, origin, starts.beside(problem, x, kept, way))
     # The first step is always early, so that stepping by hand gets all the tries.
-    is_cheap = end.trapped & is_curved & (state.steps - 1 < _AMPLE * max_steps)
+    is_cheap = trapped & problem.is_curved & (state.steps - 1 < _AMPLE * max_steps)
     return Memory.blank(problem)._replace(
         x=x,
         multipliers=kept,
@@ -139,7 +112,7 @@ def onward(
     has_failed = (trapped | is_lost) & ~(has_succeeded | memory.best.is_feasible)
     has_failed &= memory.tries < _TRIES
 
-    anew = _next_try(problem, max_steps, state, found, _End(trapped, has_failed))
+    anew = _next_try(problem, max_steps, state, found, trapped, has_failed)
     anew = anew._replace(best=_nearer(earlier, least, memory, found, trapped))
     status = first_failure(
         (has_succeeded | (has_failed & (anew.tries < _TRIES)), Status.MAX_STEPS),

@@ -53,7 +53,7 @@ def _travels(model: Model, step: Step) -> Array:
     """
     d, last = step.d, model.memory.last_step / model.scales.lengths
     keeps_course = (d @ last > _ALIGNED * norm(d) * norm(last)) & (largest(d) > _STRIDE)
-    slope = d @ (model.convex.curve(d) + step.damping * d)
+    slope = step.curvature + step.damping * (d @ d)
     rounding = FEW_UNITS * model.problem.eps * model.scales.work * jnp.sum(jnp.abs(d))
     return keeps_course & (step.ratio > 0) & (slope > rounding)
 

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     usable: Array  # whether f and its slopes are finite there
     outside: Array  # which slopes are not
     steep: Array  # whether they have changed as they do beside a pole
+    curvature: Array  # dᵀBd
     predicted: Array
     actual: Array
     penalty: Array  # at x
@@ -75,7 +76,7 @@ def _kept_slope(model: Model, new: Point, pull: Pullback, rows: Array) -> Array:
 def _strays(model: Model, new: Point, pull: Pullback, distances: Array) -> Array:
     """How many lengths further from a constraint the trial ends than x or the model does."""
     began, meant, reached = distances
-    if model.is_curved:  # where a row levels off, a small violation is a long way
+    if model.problem.is_curved:  # where a row levels off, a small violation is a long way
         grown = reached > began
         growth = (reached - began) / _kept_slope(model, new, pull, grown)
         reached = jnp.where(grown, began + growth, reached)
@@ -122,6 +123,7 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
         usable=usable,
         outside=~jnp.isfinite(slope),
         steep=missed > _STEEP * (divide(jnp.abs(d @ bending), d @ d) + damping),
+        curvature=d @ bending,
         predicted=predicted,
         actual=actual,
         penalty=terms.penalty[0],

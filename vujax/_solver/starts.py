@@ -1,8 +1,4 @@
-"""A start for the next try at curved constraints, found by their values alone.
-
-Where an exponential or a sigmoid has saturated, the violation is level to rounding. That passes for
-a minimum, since no derivative shows the way off the plateau. Samples on many scales do.
-"""
+"""Where the next try at the constraints starts."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +10,8 @@ from vujax._solver import merit
 from vujax._solver.problem import Problem
 from vujax._solver.state import State
 
+# Starts lie this much nearer zero too, where a sigmoid has a slope, and further, for a product.
+_SPREAD = 10.0
 # With one variable to redraw and one to keep, each of the four decades gets over a dozen samples.
 _SAMPLES = 256
 # A variable is drawn from this many times below the size at which it started to as many above.
@@ -22,8 +20,27 @@ _SPAN = 100.0
 _REDRAWN, _FLIPPED = 0.5, 0.25
 
 
+def scattered(origin: Array, tries: Array, keeps_signs: Array) -> Array:
+    """A quasi-random point, in proportion to the origin."""
+    (strides,), turn = probe([origin]), tries.astype(origin.dtype)
+    shares = 2 * (turn**2 * strides % 1)
+    shares = jnp.where(keeps_signs, shares, 2 * (shares - 1))
+    return _SPREAD ** (1 - (turn + 1) % 3) * shares * jnp.where(origin == 0, 1, origin)
+
+
+def beside(problem: Problem, x: Array, multipliers: Array, way: Array) -> Array:
+    """x moved along this way or against it, within the constraints on x itself."""
+    ahead = problem.into_sets(x + way)
+    new = problem.into_sets(jnp.where(ahead == x, x - way, ahead))
+    return jnp.where(problem.visit(new, multipliers).usable, new, x)
+
+
 def less_violated(problem: Problem, state: State, x: Array, wanted: Array) -> Array:
-    """x, or a point with a lower penalty. Each sample redraws a part of the best one so far."""
+    """x, or a point with a lower penalty. Each sample redraws a part of the best one so far.
+
+    Where an exponential or a sigmoid has saturated, the violation is level to rounding. That passes
+    for a minimum, since no derivative shows the way off the plateau. Samples on many scales do.
+    """
     origin, penalties, tries = state.origin, state.memory.penalties, state.memory.tries
     strides, sizes = jnp.stack(probe([x] * 3)), jnp.where(origin == 0, 1, origin)
     gain = 1 - problem.precision.quarter
