@@ -13,8 +13,9 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._jax.pytree import select
-from vujax._linalg.arrays import divide, largest, norm
+from vujax._linalg.arrays import largest, norm
 from vujax._solver import backtracking, chains, escape
+from vujax._solver.damping import GOOD, SHORTER, after_rejection
 from vujax._solver.direction import ROUGHEST, Centre, minimize_model
 from vujax._solver.model import Model
 from vujax._solver.problem import Point
@@ -22,12 +23,10 @@ from vujax._solver.trial import Attempt, Trial, evaluate
 from vujax._subproblem.newton import Iterate
 from vujax._subproblem.precision import FEW_UNITS, HIDDEN, SUM_UNITS
 
-# Each rejection shortens the step by this factor.
-SHORTER = 4
 # Enough to go from any length to rounding, and to raise several penalties all the way in turns.
 _MAX_TRIALS = 100
-# Ratios of the actual to the predicted decrease, as in a trust-region method.
-GOOD, FAIR, _ENOUGH = 0.5, 0.25, 0.01
+# A step is accepted if f shows this share of the predicted decrease.
+_ENOUGH = 0.01
 # Penalties grow at once unless the step removes this share of the linearised violation.
 _STEERING = 1e-3
 # A violation below this share of its rows' bend over a step is overshot, not just well mended.
@@ -101,11 +100,10 @@ def _is_hidden(model: Model, s: Search, trial: Trial) -> Array:
 
 
 def _more_damping(model: Model, step: Step, trial: Trial, damping: Array) -> Array:
-    """With the curvature that the model already has, it shortens the step by `SHORTER`."""
     gain = jnp.maximum(trial.predicted, 0)
     if model.is_chained:  # whose relaxation shortens the rest
         gain = jnp.maximum(gain - trial.penalty, jnp.abs(step.curvature) / 2)
-    more = SHORTER * damping + (SHORTER - 1) * divide(gain, step.d @ step.d)
+    more = after_rejection(damping, gain, step.d)
     return jnp.where(model.is_f, jnp.maximum(more, model.usual_damping), more)
 
 

@@ -15,10 +15,11 @@ from vujax._jax.control import fori_loop, while_loop
 from vujax._linalg.arrays import all_finite, count, divide, epsilon, largest, norm, probe, split
 from vujax._solver import merit, poles, valley
 from vujax._solver.curvature import Strictness
+from vujax._solver.derivatives import first_order, linearize
 from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.pins import Pins
-from vujax._solver.problem import Frozen, Problem, linearize
+from vujax._solver.problem import Frozen, Problem
 from vujax._solver.scaling import shortened
 from vujax._solver.semidefinite import any_semidefinite
 from vujax._subproblem.operators import Dense, Linear, Operators
@@ -147,7 +148,7 @@ def _strictness(at: Examined) -> Strictness:
     problem, x, (lengths, work, typical) = at.problem, at.point.x, at.scales
     (anywhere,) = probe([x], signed=False)
     nearby = x + _NEARBY * at.tol * anywhere * typical
-    linear, _ = linearize(lambda x: problem.first_order(x, at.multipliers), nearby)
+    linear, _ = linearize(lambda x: first_order(problem, x, at.multipliers), nearby)
     change = jnp.abs(lengths * linear(lengths * anywhere)[1] - at.operators.curve(anywhere))
     unresolved = jnp.where(change > at.sizes.curve(anywhere), 2 * change, 0)
     least = problem.precision.tolerance * at.operators.curvatures() + problem.rounding * work

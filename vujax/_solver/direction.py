@@ -13,6 +13,7 @@ from vujax._jax.pytree import select
 from vujax._linalg.arrays import largest
 from vujax._solver import merit
 from vujax._solver.model import Model
+from vujax._solver.penalties import REACHED
 from vujax._subproblem.conic_form import Conic
 from vujax._subproblem.interior import Guesses, Interior
 from vujax._subproblem.newton import FEW_CHANGES, Accuracy, Iterate, Subproblem, solve, usual_turns
@@ -68,7 +69,7 @@ def minimize_model(
             # What their curvature will bring back need not be removed. Where curved constraints
             # are redundant, only huge multipliers could do that.
             bent = jnp.minimum(model.memory.bends, terms.distances[0])
-            stake = (1 - merit.REACHED) * terms.penalty[0] + penalties @ bent
+            stake = (1 - REACHED) * terms.penalty[0] + penalties @ bent
             decrease = jnp.where(violated, jnp.minimum(decrease, stake), decrease)
         return Accuracy(gap, share(it.d) * jnp.maximum(decrease, 0), jnp.bool(False))
 

@@ -9,6 +9,7 @@ from jax import Array
 from vujax._linalg.arrays import largest, norm, square_over
 from vujax._solver import merit
 from vujax._solver.curvature import Springs
+from vujax._solver.derivatives import differentiate
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import Scales, Sizes
 from vujax._subproblem.newton import above_underflow
@@ -62,7 +63,7 @@ class Examined:
         self.problem, self.tol, blocks, eps = problem, tol, problem.blocks, problem.eps
         self.stack = problem.stack(x)
         self.point = point = Point(x, self.stack.smooth, blocks.outputs(self.stack))
-        self.raw = raw = problem.differentiate(x, given, jnp.abs(x))
+        self.raw = raw = differentiate(problem, x, given, jnp.abs(x))
         sizes = Sizes.at(blocks, x, raw, given)
         self.scales = Scales.of(problem, point, given, raw.operators, sizes)
         lengths, work, typical = self.scales

@@ -7,7 +7,8 @@ from jax import Array
 
 from vujax._function.linearization import NO_DERIVATIVE
 from vujax._jax.sparsity import Pattern, patterns
-from vujax._solver.problem import Problem, linearize
+from vujax._solver.derivatives import first_order, linearize
+from vujax._solver.problem import Problem
 from vujax._subproblem.conic_form import many_kinks
 from vujax._subproblem.operators import prefers_dense
 from vujax._subproblem.sparse import MOST_WIDE, Structure
@@ -33,7 +34,7 @@ def _sparsity(problem: Problem, x: Array) -> Structure | None:
         return patterns(lambda w: jax.jvp(lambda z: blocks.dual(z, y)[0], (y,), (w,))[1], y)[0]
 
     try:
-        found = patterns(lambda d: linearize(lambda z: problem.first_order(z, y), x)[0](d), x)
+        found = patterns(lambda d: linearize(lambda z: first_order(problem, z, y), x)[0](d), x)
         return Structure.of(found[0], found[1], coupling)
     except NO_DERIVATIVE:
         return None

@@ -20,9 +20,9 @@ from vujax._linalg.arrays import join, split
 from vujax._linalg.spelled_out import spelled_out
 from vujax._solver.certificate import Certificate
 from vujax._solver.closure import close
-from vujax._solver.derivative import implicit
 from vujax._solver.method import FEWEST_SPARSE, choose
 from vujax._solver.problem import Frozen, Problem
+from vujax._solver.sensitivity import implicit
 from vujax._solver.solution import History, Solution
 from vujax._solver.state import Memory, Phase, State, start
 from vujax._solver.step import step

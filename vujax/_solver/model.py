@@ -13,7 +13,10 @@ from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._solver import merit
+from vujax._solver.damping import carried
+from vujax._solver.derivatives import differentiate
 from vujax._solver.modification import modified
+from vujax._solver.penalties import GROWTH, Penalties
 from vujax._solver.problem import Point, Problem
 from vujax._solver.scaling import (
     Scales,
@@ -32,15 +35,11 @@ from vujax._subproblem.precision import SUM_UNITS
 from vujax._subproblem.sparse import Sparse
 from vujax._subproblem.spectral_gradient import has_working_sets
 
-# It lets the first step be a few lengths long.
-_FIRST_DAMPING = 0.2
 # The kinks' stiffness at the start of a solve, in units of the force over the last step's length.
 # Conjugate gradients pay for stiffness, and a factorisation does not.
 _STIFFNESS, _GENTLE_STIFFNESS = 8.0, 0.3
 # The kinks must be stiffer than the damping, or the step would not land on them.
 _OVER_DAMPING = 5
-# A favoured constraint outweighs the others by more than the units of their rows can be off.
-_FAVOUR = 1e4
 # Constraints that pull this many times harder than the objective mostly pull against each other.
 _CANCELLING = 100.0
 
@@ -65,7 +64,7 @@ class Model:
         self.problem, self.point, self.memory = problem, point, memory
         (x, smooth, y), blocks = point, problem.blocks
         multipliers, extent = memory.multipliers, jnp.maximum(jnp.abs(x), memory.sizes.extent)
-        self.derivatives = raw = problem.differentiate(x, multipliers, extent)
+        self.derivatives = raw = differentiate(problem, x, multipliers, extent)
         self.sizes = Sizes.at(blocks, x, raw, multipliers).after(memory.sizes)
         scales = Scales.of(problem, point, multipliers, raw.operators, self.sizes)
         is_matrix_free = isinstance(raw.operators, MatrixFree)
@@ -164,18 +163,16 @@ class Model:
         pulls = jnp.where(blocks.is_constraint, 0, self.row_norms * memory.multipliers)
         self.objective_force = force = norm([self.gradient, pulls])
         self.first_work = jnp.where(memory.first_work > 0, memory.first_work, self.scales.work)
-        ample = merit.GROWTH * jnp.maximum(force, self.first_work) / self.row_norms
+        greatest = jnp.maximum(force, self.first_work)
         if self.is_chained:  # its path finds the penalties, and needless ones shorten the steps
             force /= len(self.gradient) ** 0.5
         force = jnp.maximum(force, self.scales.work * largest(memory.escape / self.scales.lengths))
-        least = merit.MARGIN * jnp.maximum(force, eps * self.first_work) / self.row_norms
-        most = ample * self.problem.precision.greatest_penalty
-        most = jnp.where(blocks.is_on_x, _FAVOUR * most, most)  # they hold against all others
-        self.limits = merit.Penalties(blocks, least, most, isinstance(self.operators, Sparse))
-        known, ample = memory.penalties > 0, jnp.where(memory.favoured, _FAVOUR * ample, ample)
-        # A constraint that bears no force may have been all but level when it got its penalty.
-        kept = jnp.fmin(memory.penalties, jnp.where(memory.multipliers == 0, most, jnp.inf))
-        self.penalties = jnp.where(known, jnp.maximum(kept, least), ample)
+        force, banded = (
+            jnp.maximum(force, eps * self.first_work),
+            isinstance(self.operators, Sparse),
+        )
+        self.limits = Penalties.of(self.problem, self.row_norms, force, greatest, banded)
+        self.penalties = self.limits.carried(memory)
 
     def _set_damping(self) -> None:
         memory, eps, (lengths, work, _) = self.memory, self.problem.eps, self.scales
@@ -183,12 +180,8 @@ class Model:
         guess = jnp.maximum(largest(self.kinked.distances / self.row_norms), 1)
         known = largest(last) > 0
         self.last_length = jnp.where(known, largest(last), guess)
-        # The lengths grow with x. If the steps grew with them too, x would soon overflow.
-        earlier = jnp.where(memory.sizes.work > 0, memory.sizes.work, self.first_work)
-        damping = jnp.minimum(memory.damping * work / earlier, _FIRST_DAMPING)
-        damping = jnp.maximum(memory.damping, damping)
-        damping = jnp.where(memory.damping > 0, damping, _FIRST_DAMPING / guess)
-        self.usual_damping = self.damping = work * jnp.maximum(damping, eps)
+        share = carried(memory, work, self.first_work, guess)
+        self.usual_damping = self.damping = work * jnp.maximum(share, eps)
         if self.forms:
             self.damping = jnp.where(self.is_f, work * eps / guess, self.damping)
 
@@ -222,9 +215,9 @@ class Model:
         pulls = jnp.where(blocks.is_constraint, self.row_norms * multipliers, 0)
         cancel = largest(pulls) > _CANCELLING * self.objective_force
         done = jnp.abs(multipliers @ merit.outside(blocks, self.point.y))
-        idle = merit.GROWTH * done < self.objective_force * self.last_length
+        idle = GROWTH * done < self.objective_force * self.last_length
         shrinks = blocks.is_constraint & self.is_mended & cancel & idle
-        return jnp.where(shrinks, multipliers / merit.GROWTH, multipliers)
+        return jnp.where(shrinks, multipliers / GROWTH, multipliers)
 
     def start(self, damping: Array, multipliers: Array, stiffness: Array) -> Iterate:
         stiffness = jnp.maximum(stiffness, _OVER_DAMPING * damping)

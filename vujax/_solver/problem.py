@@ -1,16 +1,15 @@
-"""f as the solver sees it: on flat vectors, with its first two derivatives."""
+"""f as the solver sees it: on flat vectors, with its gradient and its rounding."""
 
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from vujax._chain_rule.flattening import Flat
-from vujax._function.linearization import NO_DERIVATIVE
 from vujax._function.protocol import Outer
 from vujax._function.stack import Pick, Stack, stack
 from vujax._function.taps import Tap
@@ -27,25 +26,15 @@ from vujax._solver.pins import STEEP, Pins
 from vujax._solver.semidefinite import is_semidefinite
 from vujax._solver.simplices import closed, is_bounds, opened
 from vujax._subproblem.blocks import Blocks
-from vujax._subproblem.operators import Dense, Operators, prefers_dense
+from vujax._subproblem.operators import prefers_dense
 from vujax._subproblem.precision import FEW_UNITS, Precision
-from vujax._subproblem.sparse import Sparse, Structure
+from vujax._subproblem.sparse import Structure
 
 # The rounding in f is sampled at this many points, each a few units in the last place from x.
 _SAMPLES = 4
 
 # (w, λ) ↦ w∇smooth + Jᵀλ
 Pullback: TypeAlias = Callable[[Array | float, Array], Array]
-
-
-def linearize(function: Callable, x: Any) -> tuple[Callable, Any]:
-    """The derivative of a function that returns (output, aux), and the aux.
-
-    As the transpose of a pullback, it also serves a Φ with a `custom_vjp`.
-    """
-    output, pull, aux = jax.vjp(function, x, has_aux=True)
-    push = jax.linear_transpose(lambda cotangent: pull(cotangent)[0], output)
-    return lambda tangent: push(vary_like(tangent, x))[0], aux
 
 
 class Point(NamedTuple):
@@ -59,16 +48,6 @@ class Visit(NamedTuple):
     slope: Array  # of the Lagrangian
     usable: Array  # whether all that is finite
     pull: Pullback
-
-
-class Derivatives(NamedTuple):
-    gradient: Array  # of the smooth term
-    operators: Operators  # J, and the Hessian B of the Lagrangian
-    linear: Callable | None  # d ↦ (Jd, Bd) by JAX, or None if B is a secant estimate
-    guessed: Array | bool = False  # whether a negative curvature stands in for one that is NaN
-
-    def scaled(self, lengths: Array) -> tuple[Array, Operators]:
-        return lengths * self.gradient, self.operators.scaled(lengths)
 
 
 class Frozen(NamedTuple):
@@ -225,81 +204,6 @@ class Problem:
         if self.may_pin:
             slope = jnp.where(Pins.at(self.into_sets, x, slope).holding(slope).mask, 0, slope)
         return Visit(point, slope, all_finite((point, slope)), pull)
-
-    def first_order(self, x: Array, multipliers: Array) -> tuple[tuple[Array, Array], ...]:
-        """Φ(x) and the Lagrangian's gradient; then the smooth term's and the Lagrangian's."""
-        point, pull = self.pullback(x)
-        slope = pull(1, multipliers)
-        return (point.y, slope), (pull(1, jnp.zeros_like(multipliers)), slope)
-
-    def differentiate(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
-        """`extent` is the size of each variable, which only a secant estimate needs."""
-        try:
-            return self._exactly(x, multipliers)
-        except NO_DERIVATIVE:
-            return self._by_secants(x, multipliers, extent)
-
-    def _linearized(self, x: Array, multipliers: Array) -> tuple[Callable, Array]:
-        """d ↦ (Jd, Bd), and the smooth term's gradient.
-
-        J and B are taken beside any pins, where a root may be far from zero. The gradient makes up
-        for that, so that the Lagrangian's is the one at x.
-        """
-        beside = self.with_pins(self.pins and self.pins.nudged())
-        linear, (gradient, there) = linearize(lambda x: beside.first_order(x, multipliers), x)
-        if self.pins is None:
-            return linear, gradient
-        here = self.pullback(x)[1](1, multipliers)
-        return linear, gradient + jnp.where(self.pins.mask.any(), here - there, 0)
-
-    def _exactly(self, x: Array, multipliers: Array) -> Derivatives:
-        linear, gradient = self._linearized(x, multipliers)
-        if self.dense:
-            eye = jnp.eye(len(x), dtype=x.dtype)
-            columns, hessian = jax.vmap(linear)(eye)
-            infinite, stand_in, guessed = self._infinite(hessian.ravel()[:: len(x) + 1])
-            hessian = jnp.where(infinite[:, None] | infinite[None], stand_in[None] * eye, hessian)
-            return Derivatives(gradient, Dense(columns, hessian), linear, guessed)
-        infinite, stand_in, guessed = self._infinite(linear(jnp.ones_like(x))[1])
-
-        def push(d: Array) -> Array:
-            return linear(d)[0]
-
-        def pull(s: Array) -> Array:
-            return jax.linear_transpose(push, x)(vary_like(s, x))[0]
-
-        def curve(d: Array) -> Array:
-            return jnp.where(infinite, stand_in * d, linear(jnp.where(infinite, 0, d))[1])
-
-        if self.structure is not None:
-            operators: Operators = Sparse.of(self.structure, push, pull, curve, x)
-        else:
-            operators = self.blocks.matrix_free(push, pull, curve).measured(x)
-        return Derivatives(gradient, operators, linear, guessed)
-
-    def _infinite(self, curvatures: Array) -> tuple[Array, Array, Array]:
-        """Which variables have no finite curvature, as in x^1.5 at 0, and what stands in for it.
-
-        It holds over no length, so it counts as none. But unless it is +∞, f may curve downward.
-        """
-        stand_in = jnp.where(curvatures == jnp.inf, 0, -self.eps).astype(curvatures.dtype)
-        return ~jnp.isfinite(curvatures), stand_in, jnp.isnan(curvatures).any()
-
-    def _by_secants(self, x: Array, multipliers: Array, extent: Array) -> Derivatives:
-        """The quasi-Newton B that meets the secant equation along every axis, from gradients."""
-        what = "Φ has no second derivative, so its estimate"
-        require_dense((len(x) + len(multipliers), len(x)), what, "Give Φ a `custom_jvp` rule.")
-        _, pull = self.pullback(x)
-        outputs = jnp.eye(len(multipliers), dtype=x.dtype)
-        columns = jax.lax.map(lambda unit: pull(0, unit), outputs).T
-        gradient = pull(1, jnp.zeros_like(multipliers))
-
-        known = extent > self.rounding * largest(extent)
-        sizes = jnp.where(known, extent, jnp.maximum(largest(extent), 1))
-        steps = self.precision.secant_step * jnp.where(x < 0, -sizes, sizes)
-        ahead = jax.lax.map(lambda move: self.visit(x + move, multipliers).slope, jnp.diag(steps))
-        secants = (ahead - (gradient + columns @ multipliers)[None]) / steps[:, None]
-        return Derivatives(gradient, Dense(columns, (secants + secants.T) / 2), None)
 
     def noise(self, point: Point, typical: Array) -> Point:
         """How much the smooth term and Φ change when x is rounded. Samples show cancellation."""

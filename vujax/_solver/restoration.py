@@ -9,8 +9,9 @@ from jax import Array
 
 from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
-from vujax._solver import merit, starts
+from vujax._solver import starts
 from vujax._solver.certificate import Certificate
+from vujax._solver.feasibility import still_unmet
 from vujax._solver.polish import way_aside
 from vujax._solver.problem import Problem
 from vujax._solver.state import Feasible, Memory, Phase, State
@@ -84,7 +85,7 @@ def _resumed(problem: Problem, memory: Memory, found: Certificate) -> Memory:
 def is_unmet(problem: Problem, memory: Memory, found: Certificate) -> Array:
     """Whether x passes for feasible only because it has moved so far out."""
     tolerances = problem.blocks.map(problem.blocks.magnitude, found.tolerances)
-    unmet = merit.still_unmet(memory.unmet, found.distances, tolerances)
+    unmet = still_unmet(memory.unmet, found.distances, tolerances)
     return ~memory.best.is_feasible & jnp.any(unmet > 0)
 
 

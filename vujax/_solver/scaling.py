@@ -12,8 +12,9 @@ from jax import Array
 
 from vujax._jax.control import while_loop
 from vujax._linalg.arrays import divide, join, largest, probe, split
+from vujax._solver.derivatives import Derivatives
 from vujax._solver.merit import outside
-from vujax._solver.problem import Derivatives, Point, Problem
+from vujax._solver.problem import Point, Problem
 from vujax._subproblem.blocks import Blocks
 from vujax._subproblem.operators import SCATTER, Dense, MatrixFree, Operators, evened
 from vujax._subproblem.sparse import Sparse

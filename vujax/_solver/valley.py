@@ -16,8 +16,10 @@ from vujax._jax.control import batch_max, cond, scan
 from vujax._linalg.arrays import largest
 from vujax._linalg.positive_definite import conjugate_gradients
 from vujax._solver import merit
+from vujax._solver.derivatives import Derivatives
 from vujax._solver.examined import Examined
-from vujax._solver.problem import Derivatives, Problem
+from vujax._solver.penalties import MARGIN
+from vujax._solver.problem import Problem
 from vujax._subproblem.operators import Dense
 
 # Each turn resolves one more hidden curvature, and few are needed to show a fall.
@@ -58,7 +60,7 @@ def _direction(at: Examined, solve: Callable) -> Array:
 def _trial(at: Examined, solve: Callable, d: Array) -> tuple[Array, Array]:
     """The points from x + d back to the floor, and the falls that f and its slope both show."""
     problem, blocks, (lengths, work, _) = at.problem, at.problem.blocks, at.scales
-    penalties = merit.MARGIN * blocks.map(blocks.magnitude, at.multipliers)
+    penalties = MARGIN * blocks.map(blocks.magnitude, at.multipliers)
     before = merit.kinked(blocks, at.point.y, penalties).total
     # The walls turn along the step. So much damping keeps them from pushing x along the floor.
     damping = work * largest(d)

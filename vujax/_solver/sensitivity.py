@@ -18,7 +18,8 @@ from vujax._jax.varying import linearized
 from vujax._linalg.arrays import dot, every, largest, probe
 from vujax._linalg.positive_definite import Solved, conjugate_gradients
 from vujax._solver.certificate import Certificate
-from vujax._solver.problem import Derivatives, Frozen, Problem, linearize
+from vujax._solver.derivatives import Derivatives, differentiate, first_order, linearize
+from vujax._solver.problem import Frozen, Problem
 from vujax._subproblem.operators import Dense
 
 # From the inputs of a `Closed` function, any x, and what makes the function flat.
@@ -129,14 +130,14 @@ def _rule(build: Build, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
     def conditions(values: list) -> tuple[tuple[Array, Array], None]:
         problem = rebuild(values)
-        (y, gradient), _ = problem.first_order(x, multipliers)
+        (y, gradient), _ = first_order(problem, x, multipliers)
         return (gradient, problem.blocks.dual(y + end.steps * multipliers, end.steps)[0]), None
 
     problem = build(inputs, x, end.frozen)
     shifted = problem.evaluate(x).y + end.steps * multipliers
     slopes = jax.grad(lambda values: _lagrangian(rebuild(values), end, shifted))(now)
     dvalue = jnp.where(solved, jnp.ones_like(value), jnp.nan) * dot(slopes, change)
-    at = problem.differentiate(x, multipliers, jnp.abs(x))
+    at = differentiate(problem, x, multipliers, jnp.abs(x))
     if at.linear is None:
         unknown = (jnp.full_like(a, jnp.nan) * dvalue for a in (x, multipliers))
         return (x, multipliers, value), (*unknown, dvalue.astype(value.dtype))
