@@ -15,7 +15,7 @@ from vujax._jax.control import while_loop
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import count, epsilon, square_over
 from vujax._subproblem.line_search import Sample, line_search
-from vujax._subproblem.operators import Operators
+from vujax._subproblem.operators import Linear, Operators
 from vujax._subproblem.precision import FEW_UNITS, HIDDEN
 
 # Conjugate gradients pay for stiffness, and for each turn that the active set needs to follow it.
@@ -87,6 +87,139 @@ def usual_turns(variables: int) -> int:
     return 50 + 2 * min(variables, 100)
 
 
+class _Envelope(NamedTuple):
+    """H's Moreau envelope at an iterate."""
+
+    steps: Array  # of the prox
+    moved: Array  # Jd
+    shifted: Array  # where it is taken
+    gradient: Array
+    curve: Linear  # the gradient's derivative
+    conjugate: Array
+
+    @classmethod
+    def at(cls, problem: Subproblem, it: Iterate) -> "_Envelope":
+        steps, moved = square_over(problem.row_norms, it.stiffness), problem.operators.push(it.d)
+        shifted = problem.y + (moved + steps * it.multipliers)
+        found = linearized(lambda w: problem.dual(w, steps), shifted, has_aux=True)
+        return cls(steps, moved, shifted, *found)
+
+    def energy(self, multipliers: Array) -> Array:
+        return jnp.sum(self.steps * multipliers * multipliers)
+
+
+class _Direction(NamedTuple):
+    """Newton's step on the augmented Lagrangian, or zero if that is not convex."""
+
+    step: Array
+    image: Array  # under J
+    curvature: Array  # of the smooth part along it
+    change: Array  # that it predicts in the envelope's gradient
+    decrement: Array
+    unsolved: Array | float  # the share of the decrement that conjugate gradients have left
+    definite: Array
+    too_soft: Array  # whether stiffer kinks, and not more damping, may make it convex
+
+
+class _Landing(NamedTuple):
+    """The end of the line search."""
+
+    length: Array
+    multipliers: Array
+    left: Array  # what a further step could gain
+    noise: Array  # in the multipliers
+
+
+def _direction(problem: Subproblem, it: Iterate, at: _Envelope) -> _Direction:
+    operators = problem.operators
+    smooth = problem.gradient + operators.curve(it.d) + it.damping * it.d
+    residual = smooth + operators.pull(at.gradient)
+    cg_tol = jnp.where(it.stiffness >= problem.stiffest, _CG_TOL**2, _CG_TOL)
+    step, definite, unsolved = operators.factorize(at.curve, it.damping)(-residual, cg_tol)
+    image = operators.push(step)
+    curvature, change = step @ (operators.curve(step) + it.damping * step), at.curve(image)
+    # Conjugate gradients return the way down, and stiffer kinks may be enough to bar it.
+    helps = (curvature + change @ image <= 0) & (at.energy(change) > -_TAKEN_UP * curvature)
+    helps |= _TAKEN_UP * it.stiffness < problem.concavity  # too soft as yet to show that
+    too_soft = ~definite & (it.stiffness < problem.stiffest) & helps
+    along = step, image, curvature, change
+    step, image, curvature, change = (jnp.where(definite, a, 0) for a in along)
+    decrement = -residual @ step
+    return _Direction(step, image, curvature, change, decrement, unsolved, definite, too_soft)
+
+
+def _landing(problem: Subproblem, at: _Envelope, way: _Direction, wanted: Array) -> _Landing:
+    eps, before, image, change = epsilon(way.step.dtype), at.gradient, way.image, way.change
+    # Rounding in y reaches the multipliers of active kinks only.
+    noise = problem.y_noise + 2 * eps * (jnp.abs(problem.y) + jnp.abs(at.moved))
+    noise = jnp.where(change == 0, 0, noise / at.steps) + FEW_UNITS * eps * jnp.abs(before)
+
+    def sample(length: Array) -> Sample:
+        after, conjugate = problem.dual(at.shifted + length * image, at.steps)
+        rate = length * way.curvature + (after - before) @ image - way.decrement
+        return Sample(length, rate, after, conjugate)
+
+    def corner(low: Sample, high: Sample) -> Array:
+        jump = high.multipliers - low.multipliers
+        level = at.shifted - at.steps * (low.multipliers + high.multipliers) / 2
+        return (high.conjugate - low.conjugate - jump @ level) / (jump @ image)
+
+    origin = Sample(jnp.zeros_like(way.decrement), -way.decrement, before, at.conjugate)
+    # Under `vmap` a finished problem gets here too, and must not prolong the others' search.
+    negligible = jnp.where(wanted, noise @ jnp.abs(image), jnp.inf)
+    length, _, after, _ = line_search(sample, corner, origin, negligible)
+
+    # Where the prox was linear along the step, Newton's prediction is the better multiplier:
+    # it cancels the rounding that the division by a small prox step has magnified.
+    expected = _LINEAR**2 * at.energy(change) + at.energy(HIDDEN * noise)
+    linear = (length == 1) & (at.energy(after - before - change) <= expected)
+    left = way.decrement * jnp.where(linear, way.unsolved, 1)
+    return _Landing(length, jnp.where(linear, before + change, after), left, noise)
+
+
+def _stiffness(problem: Subproblem, it: Iterate, stiffens: Array, softens: Array) -> Array:
+    factor = _GENTLE_STIFFENING if problem.operators.pays_for_stiffness else _STIFFENING
+    stiffer = jnp.minimum(factor * it.stiffness, problem.stiffest)
+    softer = jnp.clip(it.damping, it.stiffness / factor, it.stiffness)
+    return jnp.where(stiffens, stiffer, jnp.where(softens, softer, it.stiffness))
+
+
+def _turn(problem: Subproblem, accuracy: Callable, it: Iterate, wanted: Array) -> Iterate:
+    """One Newton step. The multipliers follow once d has settled."""
+    at, eps = _Envelope.at(problem, it), epsilon(it.d.dtype)
+    way = _direction(problem, it, at)
+    length, after, left, noise = _landing(problem, at, way, wanted)
+    new, shift = it._replace(d=it.d + length * way.step, multipliers=after), after - it.multipliers
+    reached = problem.y + (at.moved + length * way.image)
+    gap, allowed, on_kinks = reached_accuracy = accuracy(new, reached, reached - at.steps * shift)
+
+    floor = at.energy(2 * noise) + (FEW_UNITS * eps) ** 2 * (new.d @ new.d) * it.stiffness
+    update = at.energy(shift)
+    settled = way.definite & (left <= jnp.maximum(problem.slack * update, allowed) + floor)
+    exact = settled & (update <= floor) & (left <= floor)
+    done = settled & (gap <= allowed) & (left <= allowed)
+    done |= exact & (update <= _WELL_BELOW**2 * floor)
+    stiff_enough = (it.stiffness >= problem.stiffest) | (settled & on_kinks) | exact
+    # The floor is only a bound on rounding, so one more turn may still gain a digit.
+    stiff_turns = it.stiff_turns + count(way.definite & (length == 1) & stiff_enough)
+    stiff_turns += count(exact) * (_LAST_TURNS // 2)
+    # Among many stiff kinks each turn meets only the next one. Softer ones let it pass more.
+    short_turns = it.short_turns + count(length < 1)
+    crowded = (short_turns > it.turns) & (short_turns >= FEW_CHANGES)
+    stiffens = way.too_soft | (settled & ~done & ~stiff_enough)
+    return Iterate(
+        d=new.d,
+        multipliers=jnp.where(settled, after, it.multipliers),
+        stiffness=_stiffness(problem, it, stiffens, softens=crowded & ~settled),
+        damping=jnp.where(way.definite | way.too_soft, it.damping, DAMPING_GROWTH * it.damping),
+        accuracy=reached_accuracy,
+        finished=done | (stiff_turns >= _LAST_TURNS) | ~jnp.isfinite(way.decrement),
+        turns=it.turns + 1,
+        short_turns=short_turns,
+        stiff_turns=stiff_turns,
+    )
+
+
 def solve(
     problem: Subproblem,
     start: Iterate,
@@ -99,94 +232,9 @@ def solve(
     `accuracy` gets the iterate, y + Jd, and the point where the multipliers are a subgradient.
     With `patience`, it gives up once that many turns have been cut short.
     """
-    operators, eps = problem.operators, epsilon(start.d.dtype)
-
-    stiffening = _GENTLE_STIFFENING if operators.pays_for_stiffness else _STIFFENING
 
     def unfinished(it: Iterate) -> Array:
         patient = True if patience is None else it.short_turns < patience
         return ~it.finished & (it.turns < max_turns) & patient
 
-    def turn(it: Iterate) -> Iterate:
-        steps = square_over(problem.row_norms, it.stiffness)
-        moved = operators.push(it.d)
-        shifted = problem.y + (moved + steps * it.multipliers)
-
-        def energy(s: Array) -> Array:
-            return jnp.sum(steps * s * s)
-
-        before, slope, conjugate = linearized(
-            lambda w: problem.dual(w, steps), shifted, has_aux=True
-        )
-        smooth = problem.gradient + operators.curve(it.d) + it.damping * it.d
-        residual = smooth + operators.pull(before)
-        cg_tol = jnp.where(it.stiffness >= problem.stiffest, _CG_TOL**2, _CG_TOL)
-        step, definite, unsolved = operators.factorize(slope, it.damping)(-residual, cg_tol)
-        image = operators.push(step)
-        curvature, change = step @ (operators.curve(step) + it.damping * step), slope(image)
-        # Conjugate gradients return the way down, and stiffer kinks may be enough to bar it.
-        helps = (curvature + change @ image <= 0) & (energy(change) > -_TAKEN_UP * curvature)
-        helps |= _TAKEN_UP * it.stiffness < problem.concavity  # too soft as yet to show that
-        too_soft = ~definite & (it.stiffness < problem.stiffest) & helps
-        along = step, image, curvature, change
-        step, image, curvature, change = (jnp.where(definite, a, 0) for a in along)
-        decrement = -residual @ step
-
-        # Rounding in y reaches the multipliers of active kinks only.
-        noise = problem.y_noise + 2 * eps * (jnp.abs(problem.y) + jnp.abs(moved))
-        noise = jnp.where(change == 0, 0, noise / steps) + FEW_UNITS * eps * jnp.abs(before)
-
-        def sample(length: Array) -> Sample:
-            after, conjugate = problem.dual(shifted + length * image, steps)
-            rate = length * curvature + (after - before) @ image - decrement
-            return Sample(length, rate, after, conjugate)
-
-        def corner(low: Sample, high: Sample) -> Array:
-            jump = high.multipliers - low.multipliers
-            level = shifted - steps * (low.multipliers + high.multipliers) / 2
-            return (high.conjugate - low.conjugate - jump @ level) / (jump @ image)
-
-        origin = Sample(jnp.zeros_like(decrement), -decrement, before, conjugate)
-        # Under `vmap` a finished problem gets here too, and must not prolong the others' search.
-        negligible = jnp.where(unfinished(it), noise @ jnp.abs(image), jnp.inf)
-        length, _, after, _ = line_search(sample, corner, origin, negligible)
-
-        # Where the prox was linear along the step, Newton's prediction is the better multiplier:
-        # it cancels the rounding that the division by a small prox step has magnified.
-        surprise = energy(after - before - change)
-        linear = (length == 1) & (surprise <= _LINEAR**2 * energy(change) + energy(HIDDEN * noise))
-        after = jnp.where(linear, before + change, after)
-        new, shift = it._replace(d=it.d + length * step, multipliers=after), after - it.multipliers
-        reached = problem.y + (moved + length * image)
-        gap, allowed, on_kinks = reached_accuracy = accuracy(new, reached, reached - steps * shift)
-
-        left = decrement * jnp.where(linear, unsolved, 1)
-        floor = energy(2 * noise) + (FEW_UNITS * eps) ** 2 * (new.d @ new.d) * it.stiffness
-        settled = definite & (left <= jnp.maximum(problem.slack * energy(shift), allowed) + floor)
-        exact = settled & (energy(shift) <= floor) & (left <= floor)
-        done = settled & (gap <= allowed) & (left <= allowed)
-        done |= exact & (energy(shift) <= _WELL_BELOW**2 * floor)
-        stiff_enough = (it.stiffness >= problem.stiffest) | (settled & on_kinks) | exact
-        # The floor is only a bound on rounding, so one more turn may still gain a digit.
-        stiff_turns = it.stiff_turns + count(definite & (length == 1) & stiff_enough)
-        stiff_turns += count(exact) * (_LAST_TURNS // 2)
-        over = done | (stiff_turns >= _LAST_TURNS) | ~jnp.isfinite(decrement)
-        stiffer = jnp.minimum(stiffening * it.stiffness, problem.stiffest)
-        # Among many stiff kinks each turn meets only the next one. Softer ones let it pass more.
-        short_turns = it.short_turns + count(length < 1)
-        crowded = (short_turns > it.turns) & (short_turns >= FEW_CHANGES)
-        softer = jnp.clip(it.damping, it.stiffness / stiffening, it.stiffness)
-        unsettled = jnp.where(crowded & ~settled, softer, it.stiffness)
-        return Iterate(
-            d=new.d,
-            multipliers=jnp.where(settled, after, it.multipliers),
-            stiffness=jnp.where(too_soft | (settled & ~done & ~stiff_enough), stiffer, unsettled),
-            damping=jnp.where(definite | too_soft, it.damping, DAMPING_GROWTH * it.damping),
-            accuracy=reached_accuracy,
-            finished=over,
-            turns=it.turns + 1,
-            short_turns=short_turns,
-            stiff_turns=stiff_turns,
-        )
-
-    return while_loop(unfinished, turn, start)
+    return while_loop(unfinished, lambda it: _turn(problem, accuracy, it, unfinished(it)), start)
