@@ -42,18 +42,26 @@ def first_order(problem: Problem, x: Array, multipliers: Array) -> tuple[tuple[A
     return (point.y, slope), (pull(1, jnp.zeros_like(multipliers)), slope)
 
 
+def _above_underflow(x: Array) -> Array:
+    """x with no entry whose square underflows, unless it is zero or all entries are small."""
+    limits = jnp.finfo(x.dtype)
+    least = jnp.minimum(float(limits.tiny / limits.eps) ** 0.5, limits.eps * largest(x))
+    return jnp.where(jnp.abs(x) < least, jnp.sign(x) * least, x)
+
+
 def _linearized(problem: Problem, x: Array, multipliers: Array) -> tuple[Callable, Array]:
     """d ↦ (Jd, Bd), and the smooth term's gradient.
 
-    J and B are taken beside any pins, where a root may be far from zero. The gradient makes up
-    for that, so that the Lagrangian's is the one at x.
+    J and B are taken beside any pins, and beside a bound so near a pole that B would overflow. A
+    slope may be far off there. The gradient makes up for that, so the Lagrangian's is the one at x.
     """
-    beside = problem.with_pins(problem.pins and problem.pins.nudged())
-    linear, (gradient, there) = linearize(lambda x: first_order(beside, x, multipliers), x)
-    if problem.pins is None:
+    if (pins := problem.pins) is None:
+        linear, (gradient, _) = linearize(lambda x: first_order(problem, x, multipliers), x)
         return linear, gradient
+    beside, nearby = problem.with_pins(pins.nudged()), _above_underflow(x)
+    linear, (gradient, there) = linearize(lambda x: first_order(beside, x, multipliers), nearby)
     here = problem.pullback(x)[1](1, multipliers)
-    return linear, gradient + jnp.where(problem.pins.mask.any(), here - there, 0)
+    return linear, gradient + jnp.where(jnp.any(pins.mask | (nearby != x)), here - there, 0)
 
 
 def _exactly(problem: Problem, x: Array, multipliers: Array) -> Derivatives:

@@ -51,7 +51,7 @@ def _onto_kinks(problem: Problem, state: State, x: Array, noise: Array, tiny: Ar
 def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tuple[Array, Array]:
     """Whether a move to x lowers f at no cost to the constraints, and whether it does no harm."""
     old, memory, noise = state.point, state.memory, state.resolution.noise
-    new, slope, finite, _ = problem.visit(x, memory.multipliers)
+    new, slope, finite, pull = problem.visit(x, memory.multipliers)
     terms = jax.vmap(lambda y: merit.kinked(problem.blocks, y, memory.penalties))
     both = terms(jnp.stack([old.y, new.y]))
     change = (new.smooth - old.smooth) + (both.finite[1] - both.finite[0])
@@ -67,6 +67,10 @@ def _effect(problem: Problem, state: State, tol: Array | float, x: Array) -> tup
         near = problem.blocks.map(problem.blocks.magnitude, memory.best.tolerances)
         strays = both.distances[1] > jnp.maximum(both.distances[0], near)
         harmless &= ~(memory.best.is_feasible & jnp.any(strays))
+    if problem.may_pin:  # beside a pole, a move that costs nothing may turn a slope around
+        free = pull(1, jnp.where(problem.blocks.is_set_on_x, 0, memory.multipliers))
+        back = free * jnp.sign(x - old.x)
+        harmless &= ~jnp.any(back > problem.precision.quarter * memory.sizes.forces)
     return finite & falls, finite & harmless
 
 

@@ -62,9 +62,17 @@ class Sizes(NamedTuple):
         """The change in the terms of f when a variable moves by its extent, on average."""
         return jnp.mean(self.extent * (self.forces + self.curvatures * self.extent))
 
+    def _widest(self, earlier: "Sizes") -> Array:
+        """A curvature that has blown up beside a pole says nothing of f over an earlier extent."""
+        extent = jnp.maximum(self.extent, earlier.extent)
+        bent = jnp.maximum(earlier.curvatures * earlier.extent**2, earlier.work)
+        has_sunk = (extent > _TRUST * self.extent) & (self.extent > 0) & (bent > 0)
+        borne = jnp.clip(jnp.sqrt(bent / self.curvatures), self.extent, extent)
+        return jnp.where(has_sunk, borne, extent)
+
     def after(self, earlier: "Sizes") -> "Sizes":
         """What is remembered keeps its proportions, but never dwarfs the present."""
-        extent = jnp.maximum(self.extent, earlier.extent)
+        extent = self._widest(earlier)
         now, before = (sizes._replace(extent=extent).work for sizes in (self, earlier))
         kept = jnp.where(now > 0, jnp.minimum(_MEMORY, _TRUST * divide(now, before)), _MEMORY)
         fades = (now > _TRUST * self.work) & (extent > _TRUST * self.extent) & (self.extent > 0)

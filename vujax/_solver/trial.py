@@ -25,8 +25,8 @@ _STEEP = 10.0
 class Trial(NamedTuple):
     point: Point
     d: Array
-    usable: Array  # whether f and its slopes are finite there
-    outside: Array  # which slopes are not
+    usable: Array  # whether f is finite there, and no variable is outside
+    outside: Array  # which variables have no finite slope, or are on a bound beside a pole
     steep: Array  # whether they have changed as they do beside a pole
     curvature: Array  # dᵀBd
     predicted: Array
@@ -84,6 +84,16 @@ def _strays(model: Model, new: Point, pull: Pullback, distances: Array) -> Array
     return largest(excess / model.row_norms)
 
 
+def _meets_pole(model: Model, d: Array, multipliers: Array, error: Array) -> Array:
+    """Which variables have landed on a bound, where an unforeseen slope drives them back.
+
+    So does that of log x at x ≥ 1e-12, and Newton's steps would only double x on the way back.
+    """
+    held = model.operators.pull(jnp.where(model.problem.blocks.is_set_on_x, multipliers, 0))
+    is_steep = jnp.abs(error) > _STEEP * model.operators.absolute().curve(jnp.abs(d))
+    return (held * d > 0) & (error * d > held * d) & is_steep
+
+
 def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     """The trial at `centre.d + found.d`."""
     centre, penalties, damping, promised, correcting, shares = attempt
@@ -117,11 +127,14 @@ def evaluate(model: Model, attempt: Attempt, found: Iterate) -> Trial:
     modelled = centre.gradient + model.convex.curve(found.d)
     missed = divide(norm(true - modelled), norm(d))
     gradient = jnp.where(in_valley, true + damping * d, modelled + found.damping * found.d)
+    outside = ~jnp.isfinite(slope)
+    if problem.may_pin:
+        outside |= _meets_pole(model, d, found.multipliers, true - modelled) & (shares == 1)
     return Trial(
         point=new,
         d=d,
-        usable=usable,
-        outside=~jnp.isfinite(slope),
+        usable=usable & ~outside.any(),
+        outside=outside,
         steep=missed > _STEEP * (divide(jnp.abs(d @ bending), d @ d) + damping),
         curvature=d @ bending,
         predicted=predicted,

@@ -55,6 +55,11 @@ class Blocks:
         return self.map(lambda i: self.outers[i].is_indicator).astype(bool)
 
     @property
+    def is_set_on_x(self) -> Array:
+        """Which entries belong to a constraint that picks leaves of x."""
+        return self.map(lambda i: self.picks[i] is not None).astype(bool) & self.is_constraint
+
+    @property
     def is_on_x(self) -> Array:
         """Which entries belong to a term on x itself."""
         kept = [isinstance(h, KeptEquation) for h in self.outers]
