@@ -58,3 +58,32 @@ def test_a_start_whose_projection_on_the_simplex_has_no_slope(dtype):
     f = vu.smooth(lambda x: x @ (jnp.log(x) - scores)) + vu.InSimplex()
     x = vu.minimize(f, np.array([0.6, 0.4, 1e-20], dtype)).check().x
     np.testing.assert_allclose(x, scipy.special.softmax(scores), atol=np.finfo(dtype).eps ** 0.45)
+
+
+@pytest.mark.parametrize("bound", [1e-12, 1e-20])
+def test_a_tiny_bound_under_a_logarithm_costs_no_steps(bound, dtype):
+    f = vu.smooth(lambda x, weights, prices: prices @ x - weights @ jnp.log(x))
+    f += vu.InBox(bound, None)
+    rng = np.random.default_rng(3)
+    for _ in range(10):
+        start, weights, prices = 10 ** rng.uniform(-1, 1, (3, 6))
+        s = vu.minimize(f, *map(dtype, (start, weights, prices))).check()
+        np.testing.assert_allclose(s.x, weights / prices, rtol=np.finfo(dtype).eps ** 0.4)
+        assert s.steps < 25
+
+
+def test_a_chemical_equilibrium_with_a_tiny_bound(dtype):
+    """At the least Gibbs energy, log(xᵢ / Σx) + cᵢ is the sum of its atoms' potentials."""
+
+    def energy(x, c, *_):
+        return x @ (c + jnp.log(x / x.sum()))
+
+    f = vu.smooth(energy) + vu.InBox(1e-20, None)
+    f += vu.compose(vu.EqualsZero(), lambda x, _, atoms, totals: atoms @ x - totals)
+    rng = np.random.default_rng(4)
+    for _ in range(20):
+        atoms = np.c_[np.eye(3), rng.integers(1, 3, (3, 7))]
+        best = 10 ** rng.uniform(-4, 0, 10)
+        c = rng.uniform(-15, -5, 3) @ atoms - np.log(best / best.sum())
+        s = vu.minimize(f, *map(dtype, (np.full(10, 0.1), c, atoms, atoms @ best))).check()
+        np.testing.assert_allclose(s.value, energy(best, c), rtol=np.finfo(dtype).eps ** 0.55)

@@ -13,6 +13,7 @@ from vujax._jax.control import batch_max, cond
 from vujax._jax.varying import linearized
 from vujax._linalg.arrays import every, largest, norm, probe, square_over
 from vujax._solver import merit
+from vujax._solver.crossings import crossing_bends
 from vujax._solver.damping import carried
 from vujax._solver.derivatives import differentiate
 from vujax._solver.modification import modified
@@ -42,6 +43,8 @@ _STIFFNESS, _GENTLE_STIFFNESS = 8.0, 0.3
 _OVER_DAMPING = 5
 # Constraints that pull this many times harder than the objective mostly pull against each other.
 _CANCELLING = 100.0
+# After this many failed certificates, a crossing may be the minimiser, and gets any force it needs.
+_LENIENT_CHECKS = 8
 
 
 class Model:
@@ -55,6 +58,7 @@ class Model:
         forms: Those of the outer functions if their kinks call for an interior path, or none.
         is_chained: Whether it has forms and curved constraints, and so takes the steps of `chains`.
         region: The trust region of a restoration, if the constraints are curved.
+        crossing: Which of those cross at x. Their bend stands for their norm.
         descends, narrows: Whether proximal gradient steps come first, and on working sets.
         is_f: Whether this is the first model, has forms or narrows, and equals f.
         lands: Whether its interior path must end exactly on the kinks, for the steps to rest.
@@ -76,7 +80,7 @@ class Model:
         lengths = lengths if self.region is None else self.region.lengths(lengths)
         self.scales = scales._replace(lengths=lengths)
         self.gradient, self.operators = raw.scaled(self.scales.lengths)
-        self.row_norms = self._row_norms()
+        self._set_row_norms()
 
         self._set_penalties()
         self.kinked = merit.kinked(blocks, y, self.penalties)
@@ -121,12 +125,16 @@ class Model:
             extent, has_unit = shared(extent), shared(has_unit)
         return shortened(scales.lengths, jnp.where(has_unit > 0, extent, 0))
 
-    def _row_norms(self) -> Array:
-        blocks, work = self.problem.blocks, self.scales.work
+    def _set_row_norms(self) -> None:
+        blocks, point, (lengths, work, _) = self.problem.blocks, self.point, self.scales
         norms = above_underflow(blocks.row_norms(self.operators, self.memory.multipliers), work)
-        if self.region is None:
-            return norms
-        return self.region.row_norms(norms, merit.distances(blocks, self.point.y))
+        self.crossing: Array | bool = False
+        if self.region is not None:
+            distances = merit.distances(blocks, point.y)
+            bends = crossing_bends(self.problem, point, lengths, norms, distances)
+            self.crossing = (bends > 0) & (self.memory.checks < _LENIENT_CHECKS)
+            norms = self.region.row_norms(jnp.where(self.crossing, bends, norms), distances)
+        self.row_norms = norms
 
     def _noise(self, pulls: Array) -> Array:
         """A kink that is met only to rounding costs a whole slope, and a constraint its penalty."""
@@ -207,7 +215,8 @@ class Model:
     def first_multipliers(self) -> Array:
         """Those of dependent constraints can drift far and cancel, and then only make B indefinite.
 
-        If they do no work, the search starts from less, and restores what the balance needs.
+        If they do no work, the search starts from less, and restores what the balance needs. At a
+        crossing it starts from none.
         """
         blocks, multipliers = self.problem.blocks, self.memory.multipliers
         if not blocks.constrained:
@@ -217,7 +226,7 @@ class Model:
         done = jnp.abs(multipliers @ merit.outside(blocks, self.point.y))
         idle = GROWTH * done < self.objective_force * self.last_length
         shrinks = blocks.is_constraint & self.is_mended & cancel & idle
-        return jnp.where(shrinks, multipliers / GROWTH, multipliers)
+        return jnp.where(self.crossing, 0, jnp.where(shrinks, multipliers / GROWTH, multipliers))
 
     def start(self, damping: Array, multipliers: Array, stiffness: Array) -> Iterate:
         stiffness = jnp.maximum(stiffness, _OVER_DAMPING * damping)
