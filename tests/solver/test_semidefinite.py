@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_lyapunov
+from scipy.optimize import linprog
 
 import vujax as vu
 
@@ -122,3 +123,23 @@ def test_each_matrix_of_a_stack_has_its_own_units():
     f += vu.compose(vu.InPSDCone(), lambda t: covariances - t[:, None, None] * diagonals)
     expected = [np.linalg.eigvalsh(np.corrcoef(rows))[0] for rows in data]
     np.testing.assert_allclose(vu.minimize(f, np.zeros(3, np.float32)).check().x, expected, 1e-4)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-2), (np.float64, 1e-6)])
+def test_a_schur_complement_whose_corner_dwarfs_the_weights(dtype, rtol):
+    """The least cᵀ(AᵀWA)⁻¹c is the square of the least ‖u‖₁ with Aᵀu = c, by Elfving's theorem."""
+
+    def bordered(p, a, c):
+        return jnp.block([[p["t"][None, None], c[None]], [c[:, None], a.T @ (p["w"][:, None] * a)]])
+
+    f = vu.smooth(lambda p, *_: p["t"]) + vu.compose(vu.InPSDCone(), bordered)
+    f += vu.compose(vu.InBox(0, None), lambda p, *_: p["w"])
+    f += vu.compose(vu.EqualsZero(), lambda p, *_: p["w"].sum() - 1)
+    rng = np.random.default_rng(0)
+    for seed in range(40):
+        a, c = rng.normal(size=(12, 4)), rng.normal(size=4)
+        least = linprog(np.ones(24), A_eq=np.c_[a.T, -a.T], b_eq=c).fun ** 2
+        of_a, of_c = 10 ** rng.uniform(-2, 0), 10 ** rng.uniform(1, 3)
+        start = {"t": dtype(seed % 2), "w": np.full(12, seed % 2, dtype)}
+        s = vu.minimize(f, start, dtype(of_a * a), dtype(of_c * c)).check()
+        np.testing.assert_allclose(s.value, least * (of_c / of_a) ** 2, rtol=rtol)

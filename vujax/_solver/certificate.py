@@ -20,7 +20,7 @@ from vujax._solver.dimension import dim_v
 from vujax._solver.examined import Examined, accuracy
 from vujax._solver.pins import Pins
 from vujax._solver.problem import Frozen, Problem
-from vujax._solver.scaling import shortened
+from vujax._solver.scaling import borne_out
 from vujax._solver.semidefinite import any_semidefinite
 from vujax._subproblem.operators import Dense, Linear, Operators
 from vujax._subproblem.precision import UNITS, Precision
@@ -185,9 +185,7 @@ def _judge(problem: Problem, x: Array, multipliers: Array, tol: Array | float) -
     # An escape must be long enough to mend the violation, and to show above rounding.
     reach = divide(jnp.abs(multipliers @ outside) + UNITS * at.worthwhile, -negative.curvature)
     finite = at.stack.is_finite() & all_finite((x, at.residual))
-    # Lengths rest on the units of Φ. So x must bear them out before they may confirm those units.
-    borne = jnp.minimum(at.scales.typical, jnp.abs(x) + shortened(at.scales.lengths, jnp.abs(x)))
-    terms = jnp.abs(at.point.y) + at.sizes.push(borne / at.scales.lengths)
+    terms = jnp.abs(at.point.y) + at.sizes.push(borne_out(at.scales, x) / at.scales.lengths)
     rank = dim_v(problem, x, at.models, at.raw.operators, at.springs)
     # Where other multipliers balance too, negative curvature with these proves nothing.
     has_others = jnp.any(at.dropped) | (rank < sum(count(model.enforced) for model in at.models))

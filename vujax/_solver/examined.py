@@ -19,7 +19,7 @@ from vujax._subproblem.precision import UNITS
 # No fall below this share of the terms of f is worth having.
 _WORTHWHILE = 1e-9
 # A fall of this share of f itself is worth having, if it is more than rounding.
-_DIGITS = 1e-7
+DIGITS = 1e-7
 # f counts as zero below this share of its terms: normal equations see no smaller singular value.
 _NOTHING = 1e-8
 # The multipliers that are tried: the given ones, those of the finite terms alone, and the least.
@@ -137,7 +137,7 @@ class Examined:
         terms = values + self.forces @ (jnp.abs(x) / lengths)
         share = accuracy(self.problem, self.tol) * terms
         # Large terms that cancel excuse no error in the leading digits, unless they cancel wholly.
-        digits = jnp.maximum(_DIGITS, self.tol) * values + self.problem.rounding * terms
+        digits = jnp.maximum(DIGITS, self.tol) * values + self.problem.rounding * terms
         nothing = jnp.maximum(share, _NOTHING * terms)
         share = jnp.where(values <= nothing, nothing, jnp.minimum(share, digits))
         rounded = unit * typical / lengths

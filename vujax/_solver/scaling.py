@@ -155,6 +155,12 @@ def shortened(lengths: Array, extent: Array) -> Array:
     return jnp.where(extent > 0, jnp.clip(extent, lengths / _TRUST, lengths), lengths)
 
 
+def borne_out(scales: Scales, x: Array) -> Array:
+    """Sizes that may confirm the units of Φ. Lengths rest on those, so x must bear them out."""
+    size, lengths = jnp.abs(x), scales.lengths
+    return jnp.minimum(scales.typical, size + jnp.clip(size, lengths / _TRUST, lengths))
+
+
 def along_chains(scales: Scales, extent: Array, curvatures: Array) -> Array:
     """Lengths near the variables' own sizes, as far as their curvatures allow.
 

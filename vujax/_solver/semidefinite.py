@@ -16,6 +16,9 @@ from vujax._subproblem.blocks import Blocks
 
 # The power of `tol` that lies halfway between an error in an entry and the row that it allows.
 _HALFWAY = 0.75
+# A row far smaller than its unit seems only 100 times smaller, since its size rests on that unit.
+# So where a certificate is in doubt, half of that spread is evened out, and the next may show more.
+_SUSPECT_SPREAD = 50.0
 
 
 def is_semidefinite(h: Outer) -> bool:
@@ -32,8 +35,9 @@ def rescalable(blocks: Blocks, dense: bool) -> list[bool]:
     return [is_semidefinite(h) and (dense or pick is None) for h, pick in pairs]
 
 
-def evening(blocks: Blocks, dense: bool, terms: Array) -> Array:
+def evening(blocks: Blocks, dense: bool, terms: Array, is_suspect: Array | bool = False) -> Array:
     """The factors dᵢdⱼ that even out these sizes, where a quarter of the digits is at stake."""
+    spread = jnp.where(is_suspect, _SUSPECT_SPREAD, epsilon(terms.dtype) ** -0.25)
 
     def factors(block: int, terms: Array) -> Array | float:
         if not rescalable(blocks, dense)[block]:
@@ -41,7 +45,7 @@ def evening(blocks: Blocks, dense: bool, terms: Array) -> Array:
         logs = jnp.log(jnp.diagonal(terms, axis1=-2, axis2=-1))
         known = jnp.isfinite(logs)
         logs = jnp.where(known, logs - logs.mean(-1, keepdims=True, where=known), 0)
-        is_uneven = jnp.ptp(logs, -1, keepdims=True) > -jnp.log(epsilon(terms.dtype)) / 4
+        is_uneven = jnp.ptp(logs, -1, keepdims=True) > jnp.log(spread).astype(logs.dtype)
         d = jnp.where(is_uneven, jnp.exp(-logs / 2), 1)
         return d[..., None] * d[..., None, :]
 

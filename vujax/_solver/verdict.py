@@ -7,6 +7,7 @@ from vujax._function.status import Status, first_failure
 from vujax._jax.pytree import select
 from vujax._solver import nesting, restoration
 from vujax._solver.certificate import Certificate, certify
+from vujax._solver.examined import DIGITS
 from vujax._solver.polish import polish
 from vujax._solver.problem import Problem
 from vujax._solver.restart import Reasons, go_on
@@ -68,10 +69,12 @@ def _certified(
     return state, certify(flat, x, multipliers, tol), concave
 
 
-def _rescaling(problem: Problem, state: State, found: Certificate) -> Array:
+def _rescaling(problem: Problem, state: State, found: Certificate, tol: Array | float) -> Array:
     """The factors by which the units of Φ should change before any verdict."""
     is_open = (state.phase == Phase.AT_REST) & (state.memory.checks < _RESCALINGS)
-    return jnp.where(is_open, evening(problem.blocks, problem.dense, found.terms), 1)
+    is_sharp = found.worthwhile <= jnp.maximum(DIGITS, tol) * jnp.abs(found.value)
+    is_suspect = ~(found.feasible & found.stationary & is_sharp)
+    return jnp.where(is_open, evening(problem.blocks, problem.dense, found.terms, is_suspect), 1)
 
 
 def _doubts(problem: Problem, state: State, found: Certificate, tol: Array | float) -> Array:
@@ -85,7 +88,7 @@ def _doubts(problem: Problem, state: State, found: Certificate, tol: Array | flo
     work = jnp.minimum(state.resolution.scales.work, memory.first_work)  # without their curvature
     doubts &= found.value < memory.doubted - tol * work
     if memory.units is not None:
-        doubts |= jnp.any(_rescaling(problem, state, found) != 1)
+        doubts |= jnp.any(_rescaling(problem, state, found, tol) != 1)
     return doubts
 
 
@@ -132,7 +135,7 @@ def conclude(
             problem, max_steps, state, found, status, reasons.trapped, memory
         )
     if units is not None:
-        memory = memory.rescaled(units, _rescaling(problem, state, found))
+        memory = memory.rescaled(units, _rescaling(problem, state, found, tol))
         problem = problem.in_units(memory.units)
 
     best, goes_on = memory.best, (status == Status.MAX_STEPS) & (state.steps < max_steps)
