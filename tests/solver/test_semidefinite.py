@@ -143,3 +143,28 @@ def test_a_schur_complement_whose_corner_dwarfs_the_weights(dtype, rtol):
         start = {"t": dtype(seed % 2), "w": np.full(12, seed % 2, dtype)}
         s = vu.minimize(f, start, dtype(of_a * a), dtype(of_c * c)).check()
         np.testing.assert_allclose(s.value, least * (of_c / of_a) ** 2, rtol=rtol)
+
+
+@pytest.mark.parametrize(("dtype", "atol"), [(np.float32, 1e-2), (np.float64, 1e-6)])
+def test_a_hermitian_matrix_in_real_form_has_a_derivative(dtype, atol):
+    """Its eigenvalues come in pairs, so the equations of the active cone are redundant."""
+
+    def real_form(x, _):
+        return jnp.block([[x + x.T, x.T - x], [x - x.T, x + x.T]])
+
+    def nearest(target):
+        values, vectors = np.linalg.eigh((target + target.T + 1j * (target - target.T)) / 2)
+        clipped = vectors * np.maximum(values, 0) @ vectors.conj().T
+        return clipped.real + clipped.imag
+
+    f = vu.smooth(lambda x, target: jnp.sum((x - target) ** 2))
+    f += vu.compose(vu.InPSDCone(), real_form)
+    start = np.eye(3, dtype=dtype)
+    slope = jax.jit(lambda *a: jax.jvp(lambda t: vu.minimize(f, start, t).x, a[:1], a[1:])[1])
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        basis, _ = np.linalg.qr(rng.normal(size=(3, 3)) + 1j * rng.normal(size=(3, 3)))
+        hermitian = basis * [-0.05, 0.05, 1] @ basis.conj().T
+        target, change = hermitian.real + hermitian.imag, rng.normal(size=(3, 3))
+        expected = (nearest(target + 1e-6 * change) - nearest(target - 1e-6 * change)) / 2e-6
+        np.testing.assert_allclose(slope(dtype(target), dtype(change)), expected, atol=atol)

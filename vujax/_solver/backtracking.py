@@ -36,6 +36,6 @@ def helps(shares: Array, trial: Trial) -> Array:
 
 
 def cut(shares: Array, trial: Trial) -> Array:
-    """Cut the variables whose slopes are not finite or, without any, those that were cut least."""
+    """Cut the variables that the trial found outside or, without any, those that were cut least."""
     culprits = jnp.where(trial.outside.any(), trial.outside, shares == shares.max())
     return jnp.where(culprits, jnp.where(shares == 1, _TO_BOUNDARY, shares / 2), shares)

@@ -62,7 +62,8 @@ def _respond(
         return d, pulls
 
     def schur(s: Array) -> Array:
-        return t * (s - balanced(jnp.zeros_like(force), t * slope(s))[1])
+        """Redundant kinks make it singular. Without `tol`, rounding would make it indefinite."""
+        return t * ((1 + tol) * s - balanced(jnp.zeros_like(force), t * slope(s))[1])
 
     change = _symmetric_solve(
         schur,
