@@ -1,5 +1,7 @@
 """`minimize` where x, the multipliers or the curvature vanish, and so show no unit."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,3 +59,13 @@ def test_a_curvature_that_is_nan_proves_no_saddle_and_hides_no_fall():
         assert vu.minimize(f, np.full(40, start), 1.0).check().value == 0
     x = vu.minimize(f, np.zeros(40), -1.0).check().x
     np.testing.assert_allclose(np.abs(x), (5 / 8) ** (2 / 3), rtol=1e-8)
+
+
+@both_dtypes
+@pytest.mark.parametrize("objective", [vu.smooth(lambda x, _: x @ x), vu.L1Norm()])
+def test_the_origin_does_not_pass_for_an_answer_in_tiny_units(objective, dtype):
+    rows = np.array([[2, 1], [1, 2]], dtype)
+    f = objective + vu.compose(vu.InBox(0, None), lambda x, demand: rows @ x - demand)
+    for start, demand in itertools.product([0, 1], [1e-6, 1e-10, 1e-16]):
+        s = vu.minimize(f, np.full(2, start, dtype), dtype(demand)).check()
+        np.testing.assert_allclose(s.x, demand / 3, rtol=1e-4)

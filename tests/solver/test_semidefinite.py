@@ -168,3 +168,15 @@ def test_a_hermitian_matrix_in_real_form_has_a_derivative(dtype, atol):
         target, change = hermitian.real + hermitian.imag, rng.normal(size=(3, 3))
         expected = (nearest(target + 1e-6 * change) - nearest(target - 1e-6 * change)) / 2e-6
         np.testing.assert_allclose(slope(dtype(target), dtype(change)), expected, atol=atol)
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1e-11])
+def test_a_tiny_bound_on_the_eigenvalues_is_not_taken_for_zero(unit):
+    f = vu.smooth(lambda p, _: p["t"]) + vu.compose(vu.EqualsZero(), lambda p, _: p["w"].sum() - 1)
+    f += vu.compose(vu.InPSDCone(), lambda p, costs: jnp.diag(p["t"] - costs * p["w"]))
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        costs = unit * rng.uniform(1, 5, 12)
+        start = {"t": np.float32(1), "w": np.ones(12, np.float32)}
+        s = vu.minimize(f, start, np.float32(costs)).check()
+        np.testing.assert_allclose(s.value, 1 / np.sum(1 / costs), rtol=1e-3)

@@ -122,6 +122,7 @@ class Scales(NamedTuple):
         fall = jnp.where(jnp.any((forces > 0) & (curvatures == 0)), jnp.inf, newton)
         work = jnp.maximum(sizes.work, jnp.minimum(problem.eps * terms, fall))
         work = jnp.where(sizes.work > 0, work, jnp.where(newton > 0, newton, 1))
+        is_arbitrary = (sizes.work == 0) & (newton == 0) & jnp.any(forces + curvatures > 0)
         bends = jnp.sqrt(curvatures / work)
         inverse = jnp.hypot(forces / work, bends)
         if is_matrix_free := isinstance(operators, MatrixFree):
@@ -132,6 +133,9 @@ class Scales(NamedTuple):
             balanced = _balanced(blocks, operators, rows, inverse, extent, violations)
             balanced = jnp.where(balanced * extent > _TRUST, _TRUST / extent, balanced)
             inverse = jnp.maximum(jnp.maximum(balanced, inverse / _TRUST), bends)
+            share = _share_in_use(operators, inverse, extent, jnp.where(rows, violations, 0))
+            share = jnp.where(is_arbitrary, share, 1)
+            work, inverse = share * work, inverse / share
         if is_matrix_free:
             inverse, extent = (shared_in_blocks(blocks, a) for a in (inverse, extent))
         # A variable that has no effect here shows no unit, unless by its own size.
@@ -148,6 +152,16 @@ class Scales(NamedTuple):
             products = lengths * operators.cross_terms(lengths) / work
             lengths /= jnp.sqrt(jnp.clip(products, 1, _TRUST**2))
         return cls(lengths, work, jnp.abs(x) + usual)
+
+
+def _share_in_use(operators: Operators, inverse: Array, extent: Array, violations: Array) -> Array:
+    """How much of their lengths the variables span, or need to mend the constraints; at most 1.
+
+    Where f shows no unit, the lengths rest on a guess, and its rounding could swallow all of that.
+    """
+    needed = divide(violations, operators.absolute().push(divide(1, inverse)))
+    used = _TRUST * largest([inverse * extent, needed])
+    return jnp.where(used > 0, jnp.minimum(used, 1), 1)
 
 
 def shortened(lengths: Array, extent: Array) -> Array:
