@@ -131,7 +131,7 @@ class Model:
         self.crossing: Array | bool = False
         if self.region is not None:
             distances = merit.distances(blocks, point.y)
-            bends = crossing_bends(self.problem, point, lengths, norms, distances)
+            bends = crossing_bends(self.problem, point, lengths, self.operators.push, norms)
             self.crossing = (bends > 0) & (self.memory.checks < _LENIENT_CHECKS)
             norms = self.region.row_norms(jnp.where(self.crossing, bends, norms), distances)
         self.row_norms = norms

@@ -181,7 +181,8 @@ def step(
     move = _move(model, found, near)
     stop = stopping.judge(model, found, move.step, best, tol)
     move = move._replace(point=select(stop.unbounded | stop.runs, model.point, move.point))
-    memory = _remembered(model, found, move, stop)._replace(unmet=unmet, best=best)
+    lasting = jnp.where(model.crossing, 0, unmet)  # rounding would hide it one step further on
+    memory = _remembered(model, found, move, stop)._replace(unmet=lasting, best=best)
 
     status = first_failure(
         (~finite, Status.NONFINITE),
